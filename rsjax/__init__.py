@@ -1,0 +1,27 @@
+"""Find all the global minima of a black-box function in a box, and follow them as it changes."""
+
+from rsjax import benchmarks, functional, plot
+from rsjax._core.method import Method
+from rsjax._drivers.interactive import Optimizer, Tracker
+from rsjax._drivers.minimize import minimize, minimize_many
+from rsjax._drivers.refine import refine
+from rsjax._drivers.result import History, Result
+from rsjax._drivers.track import track, track_many
+from rsjax._version import __version__
+
+__all__ = [
+    "History",
+    "Method",
+    "Optimizer",
+    "Result",
+    "Tracker",
+    "__version__",
+    "benchmarks",
+    "functional",
+    "minimize",
+    "minimize_many",
+    "plot",
+    "refine",
+    "track",
+    "track_many",
+]

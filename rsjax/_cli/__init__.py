@@ -1,0 +1,1 @@
+"""The `rsjax` command."""

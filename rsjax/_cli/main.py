@@ -1,0 +1,178 @@
+"""The command's arguments, its compilation cache and its exit codes."""
+
+import argparse
+import math
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+
+from rsjax._cli import bench, score
+from rsjax._core.method import DEFAULT, NAMED, PARTS
+from rsjax._drivers.checks import MOST_RUNS
+from rsjax._version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    arguments = _parser().parse_args(argv)
+    _keep_compiled_programs()
+    try:
+        arguments.command(arguments)
+    except (ValueError, OSError) as error:
+        print(f"rsjax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        hint = "; the same command resumes" if getattr(arguments, "out", None) else ""
+        print(f"\nrsjax: interrupted{hint}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="rsjax", description="Run and score niching benchmarks.")
+    parser.add_argument("--version", action="version", version=f"rsjax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    suites = commands.add_parser("bench", help="run a benchmark").add_subparsers(
+        required=True, metavar="SUITE"
+    )
+
+    cec = suites.add_parser("cec2013", help="the CEC'2013 niching suite, with its official budgets")
+    cec.set_defaults(command=bench.cec2013)
+    cec.add_argument(
+        "--problems", type=_integers(1, 20), default="1-20", help="such as 4,7-9 (default: 1-20)"
+    )
+    _add_study_options(cec, seeds="0-49")
+
+    peaks = suites.add_parser("mmpb", help="the modified moving peaks, 3000 D evaluations a step")
+    peaks.set_defaults(command=bench.mmpb)
+    peaks.add_argument(
+        "--shift",
+        type=_lengths,
+        default="0.1,0.2,0.3,0.4,0.5",
+        help="S, how far a cone moves (default: %(default)s)",
+    )
+    for flag, least, default, meaning in [
+        ("--dimension", 1, 5, "D"),
+        ("--globals", 1, 5, "G, the number of global cones"),
+        ("--locals", 0, 5, "L, the number of local cones"),
+        ("--steps", 1, 60, "time steps"),
+    ]:
+        peaks.add_argument(
+            flag,
+            type=_count(least),
+            default=default,
+            metavar="N",
+            help=f"{meaning} (default: {default})",
+        )
+    peaks.add_argument(
+        "--box", type=_length, default=1.0, metavar="B", help="the box is [-B, B]^D (default: 1)"
+    )
+    _add_study_options(peaks, seeds="0-29")
+
+    scoring = commands.add_parser(
+        "score", help="score competition files, or compare several entries"
+    )
+    scoring.set_defaults(command=score.score)
+    scoring.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="a folder or a zip")
+    scoring.add_argument("--json", action="store_true", help="print JSON instead of tables")
+    return parser
+
+
+def _add_study_options(parser: argparse.ArgumentParser, seeds: str) -> None:
+    add = parser.add_argument
+    add(
+        "--seeds",
+        type=_integers(0, 2**63 - 1),
+        default=seeds,
+        help="such as 0-9,42 (default: %(default)s)",
+    )
+    add("--method", choices=list(NAMED), default=DEFAULT, help="(default: %(default)s)")
+    add(
+        "--without",
+        type=_parts,
+        default=[],
+        metavar="PARTS",
+        help=f"parts to turn off: {','.join(PARTS)}",
+    )
+    add("--dtype", choices=["float64", "float32"], default="float64", help="(default: %(default)s)")
+    add(
+        "--batch-size",
+        type=_count(1),
+        metavar="N",
+        help="runs that a device takes at once under vmap",
+    )
+    add("--out", type=Path, metavar="DIR", help="where to write results, and to resume from")
+
+
+def _integers(least: int, most: int) -> Callable[[str], list[int]]:
+    def parse(text: str) -> list[int]:
+        numbers: list[int] = []
+        for item in text.split(","):
+            if (match := re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", item)) is None:
+                raise argparse.ArgumentTypeError(
+                    f"expected numbers and ranges such as 1,4-7, got {text!r}"
+                )
+            first, last = int(match[1]), int(match[2] or match[1])
+            if not least <= first <= last <= most:
+                raise argparse.ArgumentTypeError(
+                    f"expected numbers from {least} to {most}, the lower first; got {item!r}"
+                )
+            if len(numbers) + last - first >= MOST_RUNS:
+                raise argparse.ArgumentTypeError(
+                    f"expected at most {MOST_RUNS:,} numbers, got {text!r}"
+                )
+            numbers += range(first, last + 1)
+        return list(dict.fromkeys(numbers))
+
+    return parse
+
+
+def _count(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(
+                f"expected an integer of at least {least}, got {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _length(text: str, *, zero: bool = False) -> float:
+    try:
+        length = float(text)
+    except ValueError:
+        length = math.nan
+    if not 0 <= length < math.inf or (length == 0 and not zero):
+        raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
+    return length
+
+
+def _lengths(text: str) -> list[float]:
+    return list(dict.fromkeys(_length(item, zero=True) for item in text.split(",")))
+
+
+def _parts(text: str) -> list[str]:
+    if unknown := set(text.split(",")) - set(PARTS):
+        raise argparse.ArgumentTypeError(
+            f"expected some of {','.join(PARTS)}, got {min(unknown)!r}"
+        )
+    return sorted(set(text.split(",")))
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, unless it is on, so that a second run starts at once."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rsjax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # with no home to write to, compile each time
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

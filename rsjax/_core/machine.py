@@ -1,0 +1,32 @@
+"""The three kinds of search, behind the one interface that the drivers use."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core import clock, search, state, tracking
+from rsjax._core.config import Config
+from rsjax._core.control import extended
+from rsjax._core.state import Batch
+
+
+class Machine(NamedTuple):
+    """Pure functions over one type of state, which has `evaluations` and an `archive`."""
+
+    name: str
+    blank: Callable[[Config, Array], Any]  # its first batch may be empty
+    ask: Callable[[Config, Any], Batch]
+    tell: Callable[[Config, Any, Array], Any]
+    status: Callable[[Config, Any], Array]
+    run: Callable[..., Any] | None  # the compiled loop, if the objective can be in one
+
+    def enlarge(self, config: Config, state: Any) -> Any:
+        """The same state, padded to the larger capacity of `config`."""
+        return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
+
+
+STATIC = Machine("static", state.blank_state, search.ask, search.tell, state.status, search.run)
+CLOCKED = Machine("clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run)
+LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status, None)

@@ -1,0 +1,78 @@
+"""The options that define a method, and the methods that have names."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+# The five parts that RS-CMSA-ESII adds to RS-CMSA-ES, each a switch of `Method`.
+PARTS = ("archive", "elite", "repair", "merge", "local")
+
+
+def static(default: Any) -> Any:
+    """A dataclass field that shapes the compiled program, so that a new value compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """The options of a search. `Method()` is RS-CMSA-ESII as published.
+
+    The first five are traced, so a sweep over them is one `vmap`. The others shape the program,
+    and a part that is off is not in it. To vary another method, use
+    `dataclasses.replace(Method.named(name), ...)`.
+
+    Attributes:
+        merge_threshold: T_merge, the mergeability above which a minimum is probed.
+        local_threshold: c_local. A larger one gives up sooner on a restart that looks local.
+        criticality_threshold: The share of samples that a taboo region must reject to be checked.
+        new_share: α_new, the share of global ends that should be new minima.
+        global_share: α_global, how much a local end shrinks the taboo regions.
+        offspring: λ. None gives floor(6 √D).
+        subpopulations: N_s. More than one gives the restart scheme and the constants of 2017.
+        archive: Adapt taboo distances by eq. 5 and 6, and not by the rule of 2017.
+        elite: Take an elite's direction from the current mean (eq. 7), and not as it was born.
+        repair: Move a point outside the box into it, and not rank it last unevaluated.
+        merge: End a restart that is heading for a known minimum.
+        local: End a restart that is heading for a local minimum.
+        scouting: Give part of the budget to narrow restarts that hop between local minima.
+        adaptive_tol: Tighten the default `tol` for an objective whose values vary by less than 1.
+        memory: When tracking, keep seeking lost minima, and use the typical displacement.
+    """
+
+    merge_threshold: float = 0.5
+    local_threshold: float = 0.04
+    criticality_threshold: float = 0.01
+    new_share: float = 0.5
+    global_share: float = 0.5
+
+    offspring: int | None = static(None)
+    subpopulations: int = static(1)
+
+    archive: bool = static(True)
+    elite: bool = static(True)
+    repair: bool = static(True)
+    merge: bool = static(True)
+    local: bool = static(True)
+
+    scouting: bool = static(False)
+    adaptive_tol: bool = static(False)
+    memory: bool = static(False)
+
+    @staticmethod
+    def named(name: str | None = None) -> "Method":
+        """The options of "rs-cmsa-scout" (the default), "rs-cmsa-esii" or "rs-cmsa-es"."""
+        if name is not None and name not in NAMED:
+            raise ValueError(f"method must be one of {', '.join(map(repr, NAMED))}, got {name!r}")
+        return NAMED[name or DEFAULT]
+
+
+DEFAULT = "rs-cmsa-scout"
+NAMED = {
+    DEFAULT: Method(scouting=True, adaptive_tol=True, memory=True),
+    "rs-cmsa-esii": Method(),
+    "rs-cmsa-es": Method(
+        subpopulations=50, archive=False, elite=False, repair=False, merge=False, local=False
+    ),
+}

@@ -1,0 +1,54 @@
+"""Order statistics without a sort, which XLA runs far more slowly at these sizes."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def ranks(values: Array, tie_break: Array | None = None) -> Array:
+    """Each value's place from 0 in ascending order; ties go by `tie_break`, then by position."""
+    index = jnp.arange(len(values))
+    ahead = index[:, None] < index[None, :]
+    for key in (values,) if tie_break is None else (tie_break, values):
+        ahead = (key[:, None] < key[None, :]) | ((key[:, None] == key[None, :]) & ahead)
+    return jnp.sum(ahead, axis=0)
+
+
+def smallest(values: Array, count: int, tie_break: Array | None = None) -> Array:
+    """The indices of the `count` smallest values, in ascending order of value."""
+    is_at = ranks(values, tie_break)[:, None] == jnp.arange(count)[None, :]
+    return jnp.sum(jnp.where(is_at, jnp.arange(len(values))[:, None], 0), axis=0)
+
+
+def median(values: Array, count: Array | int) -> Array:
+    """The median of the `count` smallest values."""
+    place = ranks(values)
+    share = (place == (count - 1) // 2).astype(float) + (place == count // 2).astype(float)
+    return jnp.sum(jnp.where(share > 0, 0.5 * share * values, 0))
+
+
+def quantile(values: Array, mask: Array, share: float) -> Array:
+    """The quantile of the masked values, linearly interpolated. The mask must not be empty."""
+    position = share * (jnp.sum(mask) - 1).astype(float)
+    place = jnp.floor(position).astype(int)
+
+    def at_most(limit: Array) -> Array:
+        return jnp.sum(mask & (values <= limit))
+
+    def next_above(limit: Array) -> Array:
+        return jnp.min(jnp.where(mask & (values > limit), values, jnp.inf))
+
+    def next_below(limit: Array) -> Array:
+        return jnp.max(jnp.where(mask & (values <= limit), values, -jnp.inf))
+
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Both ends are values, and each pass removes at least one, so the loop is bounded.
+        low, high = bracket
+        middle = jnp.where((low + high) / 2 < high, (low + high) / 2, low)
+        below = at_most(middle) > place
+        return jnp.where(below, low, next_above(middle)), jnp.where(below, next_below(middle), high)
+
+    everything = (next_above(jnp.array(-jnp.inf)), next_below(jnp.array(jnp.inf)))
+    lower, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], bisect, everything)
+    fraction = position - jnp.floor(position)
+    upper = jnp.where((at_most(lower) > place + 1) | (fraction == 0), lower, next_above(lower))
+    return lower + fraction * (upper - lower)

@@ -1,0 +1,1 @@
+"""The host side: checking input, compiling, running, saving and reporting."""

@@ -1,0 +1,148 @@
+"""Checks on what users pass. Each error names the argument, what came, and what to give."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+MOST_VARIABLES = 1_000
+MOST_EVALUATIONS = 2_000_000_000  # the counters are 32-bit in float32 mode
+MOST_RUNS = 1_000_000
+
+
+class _HasLimits(Protocol):
+    lb: Any
+    ub: Any
+
+
+Bounds = Sequence[Sequence[float]] | np.ndarray | _HasLimits
+
+
+def shown(value: object) -> str:
+    """A short form of `value` for an error message."""
+    return reprlib.repr(value)
+
+
+def integer(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as an integer within the limits. A whole float, such as 1e5, will do."""
+    if isinstance(value, bool) or not isinstance(value := _unwrapped(value), numbers.Real):
+        raise TypeError(f"{name} must be an integer, got {shown(value)}")
+    if not least <= value <= most or value != math.floor(value):  # type: ignore[operator]
+        raise ValueError(f"{name} must be an integer from {least} to {most:,}, got {shown(value)}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def number(
+    name: str, value: Any, *, zero: bool = False, most: float = np.finfo(float).max
+) -> float:
+    """`value` as a positive float up to `most`, or also 0 if `zero`."""
+    if isinstance(value, bool) or not isinstance(value := _unwrapped(value), numbers.Real):
+        raise TypeError(f"{name} must be a number, got {shown(value)}")
+    if not 0 <= float(value) <= most or (value == 0 and not zero):
+        limit = f"at most {most:g}" if most < 1e300 else "finite" if most < math.inf else "not NaN"
+        sign = "0 or more" if zero else "more than 0"
+        raise ValueError(f"{name} must be {sign} and {limit}, got {shown(value)}")
+    return float(value)
+
+
+def flag(name: str, value: Any, *, optional: bool = False) -> Any:
+    """`value`, which must be True or False, or also None if `optional`."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if optional and value is None:
+        return None
+    choices = "True, False or None" if optional else "True or False"
+    raise TypeError(f"{name} must be {choices}, got {shown(value)}")
+
+
+def function(name: str, value: Any) -> None:
+    """Require something that can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {shown(value)}")
+
+
+def arguments(value: Any) -> tuple[Any, ...]:
+    """Extra arguments as a tuple. As in SciPy, anything but a tuple is a single argument."""
+    return value if type(value) is tuple else (value,)
+
+
+def seed(value: Any) -> int:
+    """One seed."""
+    return integer("seed", value, 0, 2**63 - 1)
+
+
+def seeds(values: Any) -> list[int]:
+    """One seed for each run."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(
+            f"seeds must be a sequence of integers, such as range(50), got {shown(values)}"
+        )
+    listed = [value for value, _ in zip(values, range(MOST_RUNS + 1), strict=False)]
+    if not 0 < len(listed) <= MOST_RUNS:
+        raise ValueError(f"seeds must hold from 1 to {MOST_RUNS:,} seeds, got {shown(values)}")
+    return [integer("each of seeds", value, 0, 2**63 - 1) for value in listed]
+
+
+def precision(dtype: Any) -> bool:
+    """Whether `dtype` is float64 rather than float32."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = None
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be 'float64' or 'float32', got {shown(dtype)}")
+    return name == "float64"
+
+
+def box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bounds, as float64 arrays."""
+    form = "one (low, high) pair for each variable, such as [(-5, 5), (0, 1)], or a scipy Bounds"
+    try:
+        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+            bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
+        pairs = np.array(bounds)
+        if pairs.dtype.kind not in "iufO":
+            raise TypeError
+        pairs = pairs.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"bounds must be {form}; got {shown(bounds)}") from None
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
+        raise ValueError(f"bounds must be {form}; got {shown(bounds)} of shape {pairs.shape}")
+    if len(pairs) > MOST_VARIABLES:
+        raise ValueError(
+            f"bounds may have at most {MOST_VARIABLES:,} variables, got {len(pairs):,}"
+        )
+    for index, (low, high) in enumerate(pairs.tolist()):
+        if not math.isfinite(high - low):
+            raise ValueError(
+                f"bounds[{index}] is ({low}, {high}): give finite limits to search within"
+            )
+        if low > high:
+            raise ValueError(
+                f"bounds[{index}] is ({low}, {high}), which is reversed: give (low, high)"
+            )
+    return pairs[:, 0].copy(), pairs[:, 1].copy()
+
+
+def scalar_result(shape: tuple[int, ...], dtype: Any, came: str) -> None:
+    """Require what an objective returned to be one real number."""
+    if np.dtype(dtype).kind == "c":
+        raise TypeError(
+            f"fun must return a real number, got the complex {came}: take abs() or .real"
+        )
+    if np.dtype(dtype).kind not in "biufV":  # bfloat16 is of kind V
+        raise TypeError(f"fun must return a real number, got {came}")
+    if math.prod(shape) != 1:
+        raise ValueError(
+            f"fun must return a scalar, got an array of shape {shape}: "
+            "reduce it to one number, for example a sum of squares"
+        )
+
+
+def _unwrapped(value: Any) -> Any:
+    return (
+        value.item() if getattr(value, "shape", None) == () and value.dtype.kind in "iuf" else value
+    )

@@ -1,0 +1,118 @@
+"""Compiled programs: how runs are laid out on devices, and what XLA is asked for."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import Mesh, PartitionSpec
+
+from rsjax._core.config import Config
+from rsjax._core.machine import Machine
+from rsjax._drivers.objective import Traced
+
+# What XLA can compile into a single CPU kernel. Sorts, scatters and library calls are not here.
+_FUSABLE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert broadcast_in_dim case cbrt
+    ceil clamp compare concatenate constant convert cosh cosine divide dot_general dynamic_slice
+    dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor gather if iota
+    is_finite log log_plus_one logistic maximum minimum multiply negate not or pad power reduce
+    remainder reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
+    shift_right_arithmetic shift_right_logical sign sine sinh slice sqrt square subtract tan tanh
+    transpose while xor""".split()  # noqa: SIM905
+)
+# A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
+_MOST_FUSED_FLOPS = 200_000
+
+
+class Layout(NamedTuple):
+    """How one call of a program holds its runs."""
+
+    devices: tuple[Any, ...]
+    rows: int  # on each device
+    vectorised: bool  # all at once under `vmap`, or else one after another under `lax.map`
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.devices[0].platform == "cpu")
+
+
+@functools.lru_cache(maxsize=32)
+def loop(machine: Machine, objective: Traced, layout: Layout) -> Callable[..., Any]:
+    """The program (config, states, untils, shared numbers, each run's numbers) -> states."""
+
+    def on_device(config: Config, states: Any, untils: Array, shared: Any, own: Any) -> Any:
+        def one(run: tuple[Any, Array, Any]) -> Any:
+            state, until, numbers = run
+            assert machine.run is not None
+            return machine.run(
+                config, lambda *lead: objective(*lead, *shared, *numbers), state, until
+            )
+
+        runs = (states, untils, own)
+        return jax.vmap(one)(runs) if layout.vectorised else lax.map(one, runs)
+
+    program: Callable[..., Any] = on_device
+    simple = objective.operations <= _FUSABLE and objective.flops <= _MOST_FUSED_FLOPS
+    if layout.on_cpu and simple and not layout.vectorised:
+        program = _as_one_kernel(program)
+    if len(layout.devices) > 1:
+        whole, split = PartitionSpec(), PartitionSpec("runs")
+        program = jax.shard_map(
+            program,
+            mesh=mesh(layout),
+            in_specs=(whole, split, split, whole, split),
+            out_specs=split,
+            check_vma=False,
+        )
+    return jax.jit(program, compiler_options=_cpu_options() if layout.on_cpu else None)
+
+
+def mesh(layout: Layout) -> Mesh:
+    """The layout's devices along one axis, "runs"."""
+    return Mesh(np.array(layout.devices), ("runs",))
+
+
+@functools.cache
+def step(machine: Machine) -> Callable[..., Any]:
+    """The program (config, state, values) -> (state, next batch, status), for Python objectives."""
+
+    def advance(config: Config, state: Any, values: Array) -> Any:
+        state = machine.tell(config, state, values)
+        return state, machine.ask(config, state), machine.status(config, state)
+
+    if jax.default_backend() != "cpu":
+        return jax.jit(advance)
+    return jax.jit(_as_one_kernel(advance), compiler_options=_cpu_options())
+
+
+def _as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a program as XLA marks its own small loops, so that it becomes one native function.
+
+    A search is hundreds of tiny operations, which the CPU back end otherwise compiles and
+    dispatches one by one. The mark is not a documented interface, so RSJAX_FUSE=0 leaves it off.
+    """
+    if os.environ.get("RSJAX_FUSE") == "0":
+        return program
+
+    def marked(*inputs: Any) -> Any:
+        (first, *rest), structure = jax.tree.flatten(jax.jit(program)(*inputs))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, [first, *rest])
+
+    return marked
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Full-width vectors, and no library call for small sums; nothing if XLA lacks the options."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

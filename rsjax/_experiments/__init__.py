@@ -1,0 +1,1 @@
+"""Studies on the benchmarks, their scores, and the files that hold them."""

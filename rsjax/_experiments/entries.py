@@ -1,0 +1,163 @@
+"""Scoring a competition entry, from a folder or a zip, and comparing entries."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
+
+import numpy as np
+
+from rsjax._experiments.competition import FILE_NAME, parse
+from rsjax._experiments.scores import Report, Scores, score_runs
+from rsjax.benchmarks import cec2013
+from rsjax.benchmarks._cec2013 import NUMBERS
+
+MOST_BYTES = 256 * 2**20  # of run files in one entry, unpacked
+OFFICIAL_RUNS = 50
+MEASURES = ("peak_ratio", "static_f1", "dynamic_f1")
+
+
+class _File(NamedTuple):
+    source: str
+    size: int
+    read: Callable[[], bytes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """The scores of an entry, and what is wrong with it."""
+
+    path: Path
+    scores: dict[int, Scores]  # by problem
+    warnings: list[str]
+
+    def by_run(self, problem: int, measure: str) -> np.ndarray:
+        """A measure for each run of a problem, averaged over the five accuracies."""
+        return getattr(self.scores[problem], measure).mean(axis=1)
+
+    def overall(self, measure: str) -> float:
+        """The mean of a measure over the problems that the entry has."""
+        return float(np.mean([self.by_run(problem, measure).mean() for problem in self.scores]))
+
+
+def score_entry(path: Path) -> Entry:
+    """Score the run files in a folder, a zip, or one file. Other files are passed over."""
+    files: dict[int, dict[int, _File]] = collections.defaultdict(dict)
+    warnings, scores = [], {}
+    with _opened(path) as listing:
+        for name, file in listing:
+            if (match := FILE_NAME.fullmatch(name)) is None:
+                if name.lower().startswith("problem") and not name.endswith("~"):
+                    warnings.append(
+                        f"{file.source} is not named like problem007run012.dat: left out"
+                    )
+                continue
+            problem, run = map(int, match.groups())
+            if problem not in NUMBERS:
+                warnings.append(f"{file.source} is of no CEC'2013 problem: left out")
+            elif (twin := files[problem].setdefault(run, file)) is not file:
+                raise ValueError(
+                    f"{twin.source} and {file.source} are the same run: "
+                    "give each entry as a path of its own"
+                )
+        if not files:
+            raise ValueError(f"{path} holds no competition file, named like problem007run012.dat")
+        if (
+            size := sum(file.size for runs in files.values() for file in runs.values())
+        ) > MOST_BYTES:
+            raise ValueError(
+                f"the run files in {path} take {size / 2**20:,.0f} MiB, "
+                f"and the limit is {MOST_BYTES // 2**20} MiB"
+            )
+        for problem, runs in sorted(files.items()):
+            reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
+            scores[problem] = score_runs(cec2013(problem), reports)
+    return Entry(path, scores, _gaps(files) + warnings)
+
+
+def p_value(first: Entry, second: Entry, measure: str) -> float:
+    """The two-sided chance of so large a difference in the overall mean, were the methods alike.
+
+    It is a permutation test that reshuffles the runs of the two entries within each problem that
+    they share. Peak ratios are full of ties and far from normal, which this does not mind.
+    """
+    shuffles, random = 9_999, np.random.default_rng(0)
+    observed, shuffled = 0.0, np.zeros(shuffles)
+    for problem in sorted(first.scores.keys() & second.scores.keys()):
+        ours, theirs = first.by_run(problem, measure), second.by_run(problem, measure)
+        pooled = random.permuted(np.tile(np.append(ours, theirs), (shuffles, 1)), axis=1)
+        shuffled += pooled[:, : len(ours)].mean(axis=1) - pooled[:, len(ours) :].mean(axis=1)
+        observed += ours.mean() - theirs.mean()
+    return float(1 + np.sum(np.abs(shuffled) >= abs(observed) - 1e-12)) / (shuffles + 1)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[list[tuple[str, _File]]]:
+    """The name of each file under a path, and how to read it. A zip is never unpacked."""
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{path} does not exist: give a folder or a zip of competition files"
+        )
+    if path.is_dir() or FILE_NAME.fullmatch(path.name):
+        files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+        yield [(f.name, _File(str(f), f.stat().st_size, f.read_bytes)) for f in files]
+        return
+    try:
+        # zipfile stops at the size that a member declares, so the limit cannot be dodged.
+        with zipfile.ZipFile(path) as archive:
+            yield [
+                (
+                    PureWindowsPath(member.filename).name,  # splits at either kind of slash
+                    _File(
+                        f"{path}:{member.filename}", member.file_size, partial(archive.read, member)
+                    ),
+                )
+                for member in archive.infolist()
+                if not member.is_dir()
+            ]
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is neither a folder nor a zip that can be read ({error})"
+        ) from error
+
+
+def _within_budget(number: int, file: _File, warnings: list[str]) -> Report:
+    problem = cec2013(number)
+    report = parse(file.read(), problem.dimension, file.source)
+    if late := int(np.sum(report.evaluations > problem.budget)):
+        warnings.append(
+            f"{file.source}: {late} row(s) past the budget of {problem.budget:,} left out"
+        )
+    if len(report.points) == 0:
+        warnings.append(f"{file.source} is empty: scored as a run that found nothing")
+    return Report(*(column[report.evaluations <= problem.budget] for column in report))
+
+
+def _gaps(files: dict[int, dict[int, _File]]) -> list[str]:
+    gaps = []
+    if absent := set(NUMBERS) - files.keys():
+        gaps.append(
+            f"problems {as_ranges(absent)} are missing: means are over the other {len(files)}"
+        )
+    lacking = collections.defaultdict(list)
+    for problem, runs in sorted(files.items()):
+        first = min(1, *runs)  # some count their runs from 0
+        if missing := set(range(first, first + OFFICIAL_RUNS)) - runs.keys():
+            lacking[as_ranges(missing)].append(problem)
+    return gaps + [
+        f"runs {runs} of the official {OFFICIAL_RUNS} are missing for problems {as_ranges(problems)}"
+        for runs, problems in lacking.items()
+    ]
+
+
+def as_ranges(numbers: Iterable[int]) -> str:
+    """Such as "1-3,7"."""
+    runs = itertools.groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
+    spans = ([number for _, number in run] for _, run in runs)
+    return ",".join(f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans)

@@ -1,0 +1,103 @@
+"""`summary.json`: the record of a study, from which an interrupted one resumes."""
+
+import dataclasses
+import json
+import platform
+import reprlib
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax._core.method import Method
+from rsjax._files import atomic
+from rsjax._version import __version__
+
+FORMAT, VERSION = "rsjax-summary", 1
+
+
+@dataclasses.dataclass
+class Summary:
+    """A study's settings, and a row for each part of it that is finished."""
+
+    folder: Path | None
+    settings: dict[str, Any]
+    parts: str  # what the rows are called in the file
+    rows: dict[str, dict[str, Any]]
+
+    def add(self, name: str, row: dict[str, Any]) -> None:
+        """Record a finished part, on the disk too."""
+        self.rows[name] = row
+        self.write()
+
+    def write(self) -> None:
+        """Replace the file, if there is a folder."""
+        if self.folder is None:
+            return
+        rows = dict(sorted(self.rows.items(), key=lambda item: float(item[0])))
+        measures = ["peak_ratio"] + ["static_f1", "dynamic_f1"] * (self.parts == "problems")
+        means = {
+            m: float(np.mean([row[m] for row in rows.values()])) if rows else None for m in measures
+        }
+        content = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "mean_peak_ratio": means.pop("peak_ratio"),
+            **means,
+            "settings": self.settings,
+            "versions": {
+                "rsjax": __version__,
+                "python": platform.python_version(),
+                **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "ioh")},
+                "device": jax.devices()[0].device_kind,
+            },
+            self.parts: rows,
+        }
+        with atomic(self.folder / "summary.json") as file:
+            file.write(json.dumps(content, indent=1).encode() + b"\n")
+
+
+def open_summary(
+    folder: Path | None, parts: str, method: Method, settings: dict[str, Any]
+) -> Summary:
+    """A new summary, or the one in `folder` if that has the same settings."""
+    settings = settings | {"options": dataclasses.asdict(method)}
+    summary = Summary(folder, settings, parts, {})
+    if folder is None:
+        return summary
+    if not (path := folder / "summary.json").exists():
+        if any(folder.glob("problem*run*.dat")):
+            raise ValueError(
+                f"{folder} holds competition files but no summary.json: use another --out"
+            )
+        summary.write()
+        return summary
+    saved = _read(path)
+    for name, value in settings.items():
+        if saved["settings"].get(name) != value:
+            raise ValueError(
+                f"{folder} holds a study with different settings: its {name} was "
+                f"{reprlib.repr(saved['settings'].get(name))}, not {reprlib.repr(value)}. "
+                "Repeat its settings to resume it, or use another --out"
+            )
+    summary.rows = saved[parts]
+    return summary
+
+
+def _read(path: Path) -> dict[str, Any]:
+    unreadable = ValueError(f"{path} is not an rsjax summary, or it is damaged: use another --out")
+    try:
+        saved = json.loads(path.read_bytes())
+        form, version = saved["format"], saved["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise unreadable from error
+    if form == FORMAT and version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this rsjax reads {VERSION}: upgrade rsjax"
+        )
+    tables = [saved.get("settings"), saved.get("problems", saved.get("shifts"))]
+    if form != FORMAT or not all(isinstance(table, dict) for table in tables):
+        raise unreadable
+    return saved

@@ -1,0 +1,42 @@
+"""Small products and distances, shaped so that XLA vectorises them and calls no library."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# Up to this length a sum is written out term by term, which fuses with its neighbours.
+_UNROLL = 5
+
+
+def matmul(left: ArrayLike, right: ArrayLike) -> Array:
+    """`left @ right` for a matrix `right`, at full precision on every device."""
+    left, right = jnp.asarray(left), jnp.asarray(right)
+    if len(right) > _UNROLL:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    lead = (None,) * (left.ndim - 1)
+    terms = (left[..., k, None] * right[k][lead] for k in range(len(right)))
+    return functools.reduce(operator.add, terms)
+
+
+def total(terms: Array) -> Array:
+    """The sum over the last axis."""
+    if terms.shape[-1] > _UNROLL:
+        return jnp.sum(terms, axis=-1)
+    return functools.reduce(operator.add, (terms[..., k] for k in range(terms.shape[-1])))
+
+
+def squared_norm(vectors: Array) -> Array:
+    """|v|² over the last axis."""
+    return total(vectors * vectors)
+
+
+def squared_distances(rows: Array, columns: Array) -> Array:
+    """|a − b|² for each row a of `rows` (n, D) and each column b of `columns` (D, m), as (n, m)."""
+    if len(columns) > _UNROLL:
+        squares = squared_norm(rows)[:, None] + jnp.sum(columns**2, axis=0)[None]
+        return jnp.maximum(squares - 2 * matmul(rows, columns), 0)
+    terms = ((rows[:, k, None] - columns[k][None]) ** 2 for k in range(len(columns)))
+    return functools.reduce(operator.add, terms)

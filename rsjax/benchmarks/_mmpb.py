@@ -1,0 +1,141 @@
+"""The modified moving peaks benchmark, MMPB(D, G, L) (Luo, Lin, Zhu and Xu, 2019), negated."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rsjax._linalg import squared_norm
+
+_SPACING = 0.1  # between any two cones
+_MOST_MOVES = 100  # of one cone, to get clear of the others
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class MovingPeaks:
+    """Cones that move: f(x, t) = −max_i (h_i − w_i |x − X_i|). Call it with a point and a time.
+
+    It is a pytree, so it can be passed in `args`, batched by `vmap` and differentiated.
+
+    Attributes:
+        positions: (steps, cones, D), X_i.
+        heights: (steps, cones), h_i.
+        widths: (steps, cones), w_i, which is a slope: a large one makes a narrow cone.
+        global_count: G. The first G cones are the global minima.
+    """
+
+    positions: Array | np.ndarray
+    heights: Array | np.ndarray
+    widths: Array | np.ndarray
+    global_count: int = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: ArrayLike, t: ArrayLike) -> Array:
+        """The value at one point of shape (D,), at time step t."""
+        return -jnp.max(self.cones(x, t))
+
+    def cones(self, x: ArrayLike, t: ArrayLike) -> Array:
+        """The height of each cone at a point. At its tip a cone's gradient in x is taken as 0."""
+        positions, heights, widths = (
+            lax.dynamic_index_in_dim(table, jnp.asarray(t), keepdims=False)
+            for table in (self.positions, self.heights, self.widths)
+        )
+        squared = squared_norm(jnp.asarray(x)[None] - positions)
+        away = squared > 0
+        return heights - widths * jnp.where(away, jnp.sqrt(jnp.where(away, squared, 1)), 0)
+
+
+def mmpb(
+    key: Array,
+    dimension: int = 5,
+    global_count: int = 5,
+    local_count: int = 5,
+    *,
+    shift: float = 0.1,
+    box: float = 1.0,
+    steps: int = 60,
+) -> MovingPeaks:
+    """An instance of MMPB(D, G, L) on [−box, box]^D, whose cones move by `shift` at each change.
+
+    It is pure: `vmap` it over keys, or over `shift`, to get a batch of instances.
+    """
+    counts = {"dimension": dimension, "global_count": global_count, "steps": steps}
+    for name, count in (counts | {"local_count": local_count}).items():
+        least = int(name in counts)
+        if not isinstance(count, int) or count < least:
+            raise ValueError(f"{name} must be an integer of at least {least}, got {count!r}")
+    return _generate(key, shift, box, dimension, global_count, local_count, steps)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _generate(
+    key: Array,
+    shift: Array,
+    box: Array,
+    dimension: int,
+    global_count: int,
+    local_count: int,
+    steps: int,
+) -> MovingPeaks:
+    cones = global_count + local_count
+    keys = iter(jax.random.split(key, 6))
+
+    def anywhere(key: Array, _: Array) -> Array:
+        return jax.random.uniform(key, (dimension,), minval=-box, maxval=box)
+
+    def nearby(key: Array, position: Array) -> Array:
+        direction = jax.random.uniform(key, (dimension,), minval=-0.5, maxval=0.5)
+        moved = position + shift * direction / jnp.sqrt(squared_norm(direction))
+        return jnp.abs((moved - box) % (4 * box) - 2 * box) - box  # reflected at both walls
+
+    unplaced = jnp.full((cones, dimension), jnp.inf, float)
+    positions = _history(
+        _moved(next(keys), unplaced, anywhere),
+        lambda old, key: _moved(key, old, nearby),
+        jax.random.split(next(keys), steps - 1),
+    )
+    top = _history(
+        jnp.array(50, float),
+        lambda old, noise: jnp.clip(old + 7 * noise, 35, 70),
+        jax.random.normal(next(keys), (steps - 1,)),
+    )[:, None]
+    widths = _history(
+        jax.random.uniform(next(keys), (cones,), minval=1, maxval=12),
+        lambda old, noise: jnp.clip(old + noise, 1, 12),
+        jax.random.normal(next(keys), (steps - 1, cones)),
+    )
+    deficits = jax.random.uniform(next(keys), (steps, local_count), minval=5, maxval=20)
+    heights = jnp.hstack([jnp.tile(top, (1, global_count)), jnp.clip(top - deficits, 30, 70)])
+    return MovingPeaks(positions, heights, widths, global_count)
+
+
+def _history(first: Array, change: Callable[[Array, Array], Array], draws: Array) -> Array:
+    """`first`, and what each draw in turn makes of it."""
+    _, later = lax.scan(lambda old, draw: (change(old, draw),) * 2, first, draws)
+    return jnp.concatenate([first[None], later])
+
+
+def _moved(key: Array, positions: Array, move: Callable[[Array, Array], Array]) -> Array:
+    """Move each cone in turn, and again while it is too near another."""
+
+    def settle(cone: Array, positions: Array) -> Array:
+        others = jnp.arange(len(positions)) != cone
+
+        def unsettled(carry: tuple[Array, Array]) -> Array:
+            position, moves = carry
+            near = squared_norm(positions - position[None]) <= _SPACING**2
+            return (moves == 0) | (jnp.any(others & near) & (moves < _MOST_MOVES))
+
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            position, moves = carry
+            return move(jax.random.fold_in(key, cone * _MOST_MOVES + moves), position), moves + 1
+
+        position, _ = lax.while_loop(unsettled, again, (positions[cone], jnp.array(0)))
+        return positions.at[cone].set(position)
+
+    return lax.fori_loop(0, len(positions), settle, positions)

@@ -1,0 +1,113 @@
+"""The search as pure functions, for use inside your own `jit`, `vmap` and `scan`.
+
+They compute at JAX's current precision, so wrap them in `with jax.enable_x64(True):` for float64.
+
+Example:
+    >>> import jax
+    >>> from rsjax import functional
+    >>> config = functional.configure([(-2, 2)], budget=2_000)
+    >>> def count(key):
+    ...     state = functional.init(config, key)
+    ...     state = functional.run(config, lambda x: (x[0] ** 2 - 1) ** 2, state)
+    ...     return functional.minima(config, state)[2].sum()
+    >>> jax.jit(jax.vmap(count))(jax.random.split(jax.random.key(0), 3)).tolist()
+    [2, 2, 2]
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from rsjax._core import search
+from rsjax._core.config import Config
+from rsjax._core.control import when
+from rsjax._core.machine import STATIC
+from rsjax._core.state import State, Status, blank_state, status
+from rsjax._drivers import checks
+from rsjax._drivers.settings import MOST_MINIMA, configure
+
+__all__ = [
+    "Config",
+    "State",
+    "Status",
+    "ask",
+    "configure",
+    "enlarge",
+    "init",
+    "minima",
+    "run",
+    "status",
+    "tell",
+]
+
+
+def init(config: Config, key: Array) -> State:
+    """A search with its first batch ready. `key` is a JAX random key."""
+    if not hasattr(key, "dtype") or (key.shape != (2,) and jnp.issubdtype(key.dtype, jnp.number)):
+        raise TypeError(
+            f"key must be a JAX key, such as jax.random.key(0); got {checks.shown(key)}"
+        )
+    return _init(config, jax.random.key_data(key)[:2])
+
+
+def ask(config: Config, state: State) -> tuple[Array, Array]:
+    """(rows, D) points in the box, and the (rows,) mask of those that are charged and read.
+
+    The mask is all false unless the `status` is RUNNING.
+    """
+    points, mask, _ = search.ask(config, state)
+    return points, mask & _running(config, state)
+
+
+@jax.jit
+def tell(config: Config, state: State, values: ArrayLike) -> State:
+    """Take a value for each row that `ask` gave. Unless the search is running, nothing changes."""
+    values = jnp.asarray(values)
+    if values.shape != (config.slots,):
+        raise ValueError(
+            f"values must have shape ({config.slots},), one for each row that ask gave, "
+            f"masked or not; got {values.shape}"
+        )
+    return when(_running(config, state), lambda state: search.tell(config, state, values), state)
+
+
+def run(
+    config: Config, fun: Callable[..., Array], state: State, args: tuple[Any, ...] = ()
+) -> State:
+    """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop`, for as long as it is running."""
+
+    def objective(x: Array) -> Array:
+        value = jnp.asarray(fun(x, *checks.arguments(args)))
+        checks.scalar_result(value.shape, value.dtype, f"type {value.dtype}")
+        return value.reshape(())
+
+    return search.run(config, objective, state, config.budget)
+
+
+def minima(config: Config, state: State) -> tuple[Array, Array, Array]:
+    """(capacity, D) points, their values and a mask, with the minima first, from the best."""
+    archive = state.archive
+    values = jnp.where(archive.live, archive.values, jnp.inf)
+    order = jnp.argsort(values)
+    return config.to_box(archive.points[order]), values[order], archive.live[order]
+
+
+def enlarge(config: Config, state: State, capacity: int) -> tuple[Config, State]:
+    """The same search with a larger archive, which goes on as if it had always had it."""
+    capacity = checks.integer("capacity", capacity, config.capacity, MOST_MINIMA)
+    config = dataclasses.replace(config, capacity=capacity)
+    return config, STATIC.enlarge(config, state)
+
+
+@jax.jit
+def _init(config: Config, key: Array) -> State:
+    return search.tell(config, blank_state(config, key), jnp.zeros(config.slots))
+
+
+def _running(config: Config, state: State) -> Array:
+    return status(config, state) == Status.RUNNING.value
