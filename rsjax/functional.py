@@ -79,7 +79,7 @@ def tell(config: Config, state: State, values: ArrayLike) -> State:
 def run(
     config: Config, fun: Callable[..., Array], state: State, args: tuple[Any, ...] = ()
 ) -> State:
-    """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop`, for as long as it is running."""
+    """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs."""
 
     def objective(x: Array) -> Array:
         value = jnp.asarray(fun(x, *checks.arguments(args)))

@@ -105,7 +105,7 @@ def after_restart(
 def share(paid_at: Array, now: Array, dimension: int) -> Array:
     """Scouting's share of the evaluations so far. It is less above D = 5, where trails are long."""
     wait = DROUGHT * paid_at.astype(float) + DROUGHT_PER_VARIABLE * dimension
-    dry_share = max(DRY_SHARE * min(1, 5 / dimension) ** 1.5, 2 * BUSY_SHARE)
+    dry_share = max(DRY_SHARE * min(1, 5 / dimension) ** 1.5, BUSY_SHARE)
     return jnp.where((now - paid_at).astype(float) > wait, dry_share, BUSY_SHARE)
 
 

@@ -61,7 +61,7 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
             expected = template(machine, config)
         leaves = [arrays[name] for name in _by_name(expected)]
         for leaf, want in zip(leaves, jax.tree.leaves(expected), strict=True):
-            if leaf.shape != (len(leaves[0]), *want.shape[1:]) or leaf.dtype != want.dtype:
+            if leaf.shape != (len(leaves[0]), *want.shape) or leaf.dtype != want.dtype:
                 raise ValueError(f"an array has shape {leaf.shape} and type {leaf.dtype}")
         states = jax.tree.unflatten(jax.tree.structure(expected), leaves)
         return Runs(machine, config, states), dict(header["notes"])

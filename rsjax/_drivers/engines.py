@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from rsjax._core.state import Status
 from rsjax._drivers import programs
@@ -40,41 +39,37 @@ class CompiledEngine:
     ) -> None:
         self.runs, layout = runs, choose_layout(runs, batch_size)
         self._program = programs.loop(runs.machine, traced, layout)
-        self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
-        self._double = jax.enable_x64.value
-        rows = layout.rows * len(layout.devices)
-        rounds = math.ceil(runs.size / (rows * self._threads))
-        self._chunks = np.array_split(np.arange(runs.size), min(runs.size, rounds * self._threads))
-        self._rows = rows
-        self._sharding = None
-        if len(layout.devices) > 1:
-            self._sharding = NamedSharding(programs.mesh(layout), PartitionSpec("runs"))
         self._shared, self._own = objective.numbers()
+        self._double = jax.enable_x64.value
+        self._compiled_capacity = 0
+        self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
+        self._rows = layout.rows * len(layout.devices)
+        calls = self._threads * math.ceil(runs.size / (self._rows * self._threads))
+        self._chunks = np.array_split(np.arange(runs.size), min(runs.size, calls))
 
     def advance(self, until: int) -> None:
-        runs = self.runs
-
-        def work(chunk: np.ndarray) -> Any:
-            # The real runs are spread evenly over the rows, and so over the devices.
-            places = np.arange(len(chunk)) * self._rows // len(chunk)
-            rows, untils = np.full(self._rows, chunk[0]), np.zeros(self._rows, int)
-            rows[places], untils[places] = chunk, until
-            with jax.enable_x64(self._double):
-                own = [leaf[rows] for leaf in self._own]
-                states, untils, own = jax.device_put(
-                    (runs.state(rows), untils, own), self._sharding
-                )
-                states = self._program(runs.config, states, untils, self._shared, own)
-                return host_row(jax.device_get(states), places)
-
+        if self._compiled_capacity != self.runs.config.capacity:
+            self._call(self._chunks[0], 0)  # or else each thread would compile for itself
+            self._compiled_capacity = self.runs.config.capacity
         pool = ThreadPoolExecutor(self._threads)
         try:
-            parts = list(pool.map(work, self._chunks))
+            parts = list(pool.map(lambda chunk: self._call(chunk, until), self._chunks))
         finally:
             pool.shutdown(cancel_futures=True)
-        self.runs = runs._replace(
-            states=jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        )
+        states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        self.runs = self.runs._replace(states=states)
+
+    def _call(self, chunk: np.ndarray, until: int) -> Any:
+        # The real runs are spread evenly over the rows, and so over the devices.
+        places = np.arange(len(chunk)) * self._rows // len(chunk)
+        rows, untils = np.full(self._rows, chunk[0]), np.zeros(self._rows, int)
+        rows[places], untils[places] = chunk, until
+        with jax.enable_x64(self._double):
+            own = [leaf[rows] for leaf in self._own]
+            states = self._program(
+                self.runs.config, self.runs.state(rows), untils, self._shared, own
+            )
+            return host_row(jax.tree.map(np.asarray, states), places)
 
 
 def choose_layout(runs: Runs, batch_size: int | None) -> programs.Layout:

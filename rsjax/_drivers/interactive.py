@@ -11,12 +11,13 @@ from rsjax._core.config import Config
 from rsjax._core.machine import LIVE, STATIC, Machine
 from rsjax._core.method import Method
 from rsjax._drivers import checkpoint, checks
+from rsjax._drivers.programs import small_program
 from rsjax._drivers.result import Result, summarise
 from rsjax._drivers.runs import Runs, start
 from rsjax._drivers.settings import configure, configure_tracking
 from rsjax._drivers.stepper import Stepper
 
-_after_change = jax.jit(tracking.after_change)
+_after_change = small_program(tracking.after_change)
 
 
 class _Interactive:

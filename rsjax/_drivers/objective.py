@@ -30,7 +30,7 @@ class Traced:
     flops: float = dataclasses.field(compare=False)
 
     def __call__(self, *inputs: Array) -> Array:
-        return jaxpr_as_fun(self.jaxpr)(*inputs)[0].reshape(()).astype(float)
+        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*inputs)[0], float).reshape(())
 
     @property
     def rounding(self) -> float:

@@ -1,5 +1,6 @@
 """Compiled programs: how runs are laid out on devices, and what XLA is asked for."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -64,7 +65,7 @@ def loop(machine: Machine, objective: Traced, layout: Layout) -> Callable[..., A
         whole, split = PartitionSpec(), PartitionSpec("runs")
         program = jax.shard_map(
             program,
-            mesh=mesh(layout),
+            mesh=Mesh(np.array(layout.devices), ("runs",)),
             in_specs=(whole, split, split, whole, split),
             out_specs=split,
             check_vma=False,
@@ -72,22 +73,20 @@ def loop(machine: Machine, objective: Traced, layout: Layout) -> Callable[..., A
     return jax.jit(program, compiler_options=_cpu_options() if layout.on_cpu else None)
 
 
-def mesh(layout: Layout) -> Mesh:
-    """The layout's devices along one axis, "runs"."""
-    return Mesh(np.array(layout.devices), ("runs",))
+def small_program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """`jax.jit` for a function that holds only the core's own operations, and no objective.
 
+    The first `static` arguments are static.
+    """
 
-@functools.cache
-def step(machine: Machine) -> Callable[..., Any]:
-    """The program (config, state, values) -> (state, next batch, status), for Python objectives."""
+    @functools.cache
+    def compiled(*fixed: Any) -> Callable[..., Any]:
+        program = functools.partial(function, *fixed)
+        if jax.default_backend() != "cpu":
+            return jax.jit(program)
+        return jax.jit(_as_one_kernel(program), compiler_options=_cpu_options())
 
-    def advance(config: Config, state: Any, values: Array) -> Any:
-        state = machine.tell(config, state, values)
-        return state, machine.ask(config, state), machine.status(config, state)
-
-    if jax.default_backend() != "cpu":
-        return jax.jit(advance)
-    return jax.jit(_as_one_kernel(advance), compiler_options=_cpu_options())
+    return lambda *inputs: compiled(*inputs[:static])(*inputs[static:])
 
 
 def _as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
@@ -109,10 +108,15 @@ def _as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    """Full-width vectors, and no library call for small sums; nothing if XLA lacks the options."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those of the options that this version of XLA knows."""
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a small sum
+        "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
+    }
+    nothing, known = jax.jit(lambda: ()).lower(), {}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known

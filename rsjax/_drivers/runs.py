@@ -11,6 +11,7 @@ import numpy as np
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._core.state import Status
+from rsjax._drivers.programs import small_program
 from rsjax._drivers.settings import MOST_MINIMA
 
 MOST_BYTES = 4 * 2**30  # for the states of one batch
@@ -84,8 +85,8 @@ def start(machine: Machine, config: Config, seeds: Sequence[int]) -> Runs:
 
 
 def template(machine: Machine, config: Config) -> Any:
-    """The shapes and types of the states of a batch of one run."""
-    return _blank.eval_shape(machine, config, np.zeros((1, 2), np.uint32))
+    """The shapes and types of one run's state."""
+    return jax.eval_shape(machine.blank, config, np.zeros(2, np.uint32))
 
 
 def state_bytes(machine: Machine, config: Config) -> int:
@@ -95,11 +96,11 @@ def state_bytes(machine: Machine, config: Config) -> int:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(small_program, static=1)
 def _blank(machine: Machine, config: Config, keys: Any) -> Any:
     return jax.vmap(lambda key: machine.blank(config, key))(keys)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(small_program, static=1)
 def _enlarge(machine: Machine, config: Config, states: Any) -> Any:
     return jax.vmap(lambda state: machine.enlarge(config, state))(states)

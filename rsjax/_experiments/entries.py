@@ -142,9 +142,7 @@ def _within_budget(number: int, file: _File, warnings: list[str]) -> Report:
 def _gaps(files: dict[int, dict[int, _File]]) -> list[str]:
     gaps = []
     if absent := set(NUMBERS) - files.keys():
-        gaps.append(
-            f"problems {as_ranges(absent)} are missing: means are over the other {len(files)}"
-        )
+        gaps.append(f"problems {as_ranges(absent)} are missing: the means omit them")
     lacking = collections.defaultdict(list)
     for problem, runs in sorted(files.items()):
         first = min(1, *runs)  # some count their runs from 0
