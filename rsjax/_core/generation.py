@@ -81,6 +81,9 @@ def _first_rule_to_fire(config: Config, state: State, history: Array) -> Array:
         Stop.CONVERGED: stopping.converged(records, recent, history, resolution),
         Stop.COLLAPSED: stopping.collapsed(population),
     }
+    if _hurried(config, state):
+        gap = population.best_value - state.seen.best_end
+        rules[Stop.CONVERGED] |= stopping.arrived(records, recent, gap, resolution)
     if method.merge:
         # A restart that already beats the minimum is worth finishing.
         beaten = population.best_value < row(state.archive.values, records.candidate) - resolution
@@ -96,5 +99,11 @@ def _first_rule_to_fire(config: Config, state: State, history: Array) -> Array:
     return stop
 
 
+def _hurried(config: Config, state: State) -> bool:
+    """While tracking, every minimum has to be found again at each step, so speed counts most."""
+    return config.method.hurry and state.starts is not None
+
+
 def _rates(config: Config, state: State) -> Rates:
-    return rates(config, config.slots if state.cohort is None else state.cohort.offspring)
+    usual = rates(config, config.slots if state.cohort is None else state.cohort.offspring)
+    return usual._replace(step_rate=1.5 * usual.step_rate) if _hurried(config, state) else usual

@@ -39,6 +39,7 @@ class Method:
         scouting: Give part of the budget to narrow restarts that hop between local minima.
         adaptive_tol: Tighten the default `tol` for an objective whose values vary by less than 1.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
+        hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
     """
 
     merge_threshold: float = 0.5
@@ -59,6 +60,7 @@ class Method:
     scouting: bool = static(False)
     adaptive_tol: bool = static(False)
     memory: bool = static(False)
+    hurry: bool = static(False)
 
     @staticmethod
     def named(name: str | None = None) -> "Method":
@@ -70,7 +72,7 @@ class Method:
 
 DEFAULT = "rs-cmsa-scout"
 NAMED = {
-    DEFAULT: Method(scouting=True, adaptive_tol=True, memory=True),
+    DEFAULT: Method(scouting=True, adaptive_tol=True, memory=True, hurry=True),
     "rs-cmsa-esii": Method(),
     "rs-cmsa-es": Method(
         subpopulations=50, archive=False, elite=False, repair=False, merge=False, local=False

@@ -6,7 +6,7 @@ region has grown over it. So some restarts begin narrow, feel no taboo, and form
 
 - a *scout* starts a trail at a roomy random place (a local end of the paper's kind can too);
 - a *retry* starts again from the trail's best end, in case that was stopped short;
-- a *hop* starts a jump away from it, to find a better local minimum nearby.
+- a *hop* starts a jump away from its best ends, to find a better local minimum nearby.
 
 A trail is over when it reaches a global minimum, or has failed too often for how deep it is.
 """
@@ -15,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.archive import ELSEWHERE, NOWHERE, Archive
@@ -23,7 +24,7 @@ from rsjax._core.order import smallest
 from rsjax._core.population import Population
 from rsjax._core.random import Stream, draw
 from rsjax._core.taboo import balls, clearance
-from rsjax._linalg import squared_norm
+from rsjax._linalg import matmul, squared_norm
 
 # Shares of the evaluations: while the paper's restarts find minima, and once they have dried up.
 BUSY_SHARE, DRY_SHARE = 0.05, 0.85
@@ -31,6 +32,7 @@ BUSY_SHARE, DRY_SHARE = 0.05, 0.85
 DROUGHT, DROUGHT_PER_VARIABLE = 0.3, 2_000
 
 ENDS = 5  # that a trail remembers
+RECOMBINATION = 0.28  # weight of each of them against the next better
 SCOUT_DRAWS = 3  # a scout takes the roomiest of these
 SCOUT_STEP_SIZES = (0.005, 0.01)
 FIRST_REACH = 0.08  # standard deviation of a jump in each variable, before the ends suggest one
@@ -124,11 +126,17 @@ def with_end(trail: Trail, end: Population) -> Trail:
     )
 
 
+def centre(trail: Trail) -> Array:
+    """Where to jump from: a mean of the ends that leans heavily on the best."""
+    weights = jnp.where(trail.values < jnp.inf, RECOMBINATION ** np.arange(ENDS), 0)
+    return matmul(weights / jnp.sum(weights), trail.ends)
+
+
 def reach(trail: Trail) -> Array:
-    """How far to jump in each variable: it follows the scatter of the ends about the best one."""
+    """How far to jump in each variable, which follows the scatter of the ends."""
     known = trail.values < jnp.inf
     count = jnp.sum(known, dtype=float)
-    squares = jnp.where(known, squared_norm(trail.ends - trail.ends[:1]), 0)
+    squares = jnp.where(known, squared_norm(trail.ends - centre(trail)[None]), 0)
     scatter = jnp.sqrt(jnp.sum(squares) / (trail.ends.shape[1] * jnp.maximum(count - 1, 1)))
     learned = FIRST_REACH * (jnp.maximum(0.55 * scatter, 1e-7) / FIRST_REACH) ** REACH_LEARNING
     return jnp.where(count >= 3, learned, FIRST_REACH)
@@ -145,7 +153,7 @@ def start(stream: Stream, trail: Trail, archive: Archive) -> tuple[Stream, Array
     minima = balls(archive.taboos._replace(distances=jnp.ones_like(archive.values)))
     scout = row(places, jnp.argmax(clearance(places, minima))), log_uniform(SCOUT_STEP_SIZES)
     jump = jnp.minimum(reach(trail) * 1.5 ** normal[0, 0], 0.3)
-    hop = jnp.clip(trail.ends[0] + jump * normal[1], 0, 1), HOP_STEP_SIZE * jump
+    hop = jnp.clip(centre(trail) + jump * normal[1], 0, 1), HOP_STEP_SIZE * jump
     retry = trail.ends[0], jnp.minimum(trail.width * log_uniform(RETRY_WIDENINGS), jump)
     retries = chance < jnp.where(trail.failures == 0, *RETRY_CHANCES)
     return (stream, *choose(trail.begun, choose(retries, retry, hop), scout))

@@ -94,6 +94,13 @@ def converged(records: Records, recent: Array, history: Array, resolution: Array
     return (records.generation >= history) & ((high - low < resolution) | (high == low))
 
 
+def arrived(records: Records, recent: Array, gap: Array, resolution: Array) -> Array:
+    """A short cut for rule 3: the best is level with the known minima, and nearly at rest."""
+    return (jnp.abs(gap) < 3 * resolution) & converged(
+        records, recent, jnp.array(3), 100 * resolution
+    )
+
+
 def collapsed(population: Population) -> Array:
     """Rule 4. The limit is 1e-12 in float64, and about the spacing of the numbers in float32."""
     return population.spread < (1e-12 if population.mean.dtype == jnp.float64 else 3e-8)

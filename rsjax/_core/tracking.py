@@ -117,7 +117,7 @@ def _to_check(config: Config, watch: Watch) -> tuple[Array, Array]:
     """
     sentinels, archive = watch.sentinels, watch.archive
     rows = jnp.arange(config.capacity)
-    count = 1 if config.method.memory else max(1, config.slots // 10)
+    count = 1 if config.method.hurry else max(1, config.slots // 10)
     used = jnp.maximum(jnp.sum(archive.found_at > 0), 1)
 
     def pick(check: Array) -> tuple[Array, Array]:

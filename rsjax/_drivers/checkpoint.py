@@ -31,7 +31,9 @@ def save(path: StrPath, runs: Runs, notes: dict[str, Any]) -> None:
         "notes": notes,
     }
     with atomic(path) as file:
-        np.savez(file, header=json.dumps(header), allow_pickle=False, **_by_name(runs.states))
+        np.savez_compressed(
+            file, header=json.dumps(header), allow_pickle=False, **_by_name(runs.states)
+        )
 
 
 def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:

@@ -109,7 +109,7 @@ def _as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a small sum
         "xla_cpu_use_fusion_emitters": False,  # halves the time to compile

@@ -1,0 +1,44 @@
+import os
+import tempfile
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile(
+    "rsjax", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("rsjax")
+
+# One scratch cache for the workers and subprocesses of a test run, so that a program compiles once.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _scratch = tempfile.TemporaryDirectory(prefix="rsjax-tests-")
+    os.environ["XDG_CACHE_HOME"] = _scratch.name
+    os.environ["MPLBACKEND"] = "Agg"
+
+    def pytest_unconfigure():
+        _scratch.cleanup()
+
+
+jax.config.update("jax_compilation_cache_dir", os.path.join(os.environ["XDG_CACHE_HOME"], "rsjax"))
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """The programs that JAX compiles, or fetches from its cache, during a test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau
+
+import rsjax
+
+
+def feed(search, fun, evaluations=np.inf):
+    spent = 0
+    while not search.done and spent < evaluations:
+        points = search.ask()
+        search.tell(fun(points.T))
+        spent += len(points)
+    return spent
+
+
+def test_an_optimizer_is_minimize_inside_out():
+    search = rsjax.Optimizer(BOX, budget=4_001, seed=3)
+    assert not search.result().success
+    assert feed(search, himmelblau) == 4_001
+    assert_identical(
+        search.result(),
+        rsjax.minimize(lambda x: himmelblau(x[:, None])[0], BOX, budget=4_001, seed=3, jit=False),
+    )
+    with pytest.raises(RuntimeError, match="after the search ended"):
+        search.ask()
+
+
+def test_misuse_is_named_and_loses_nothing():
+    search = rsjax.Optimizer(BOX)
+    with pytest.raises(RuntimeError, match=r"call ask\(\)"):
+        search.tell([1.0])
+    points = search.ask()
+    with pytest.raises(ValueError, match="each of the 8 points asked, got 2"):
+        search.tell([1, 2])
+    with pytest.raises(ValueError, match=r"shape \(8, 2\)"):
+        search.tell(points)
+    with pytest.raises(TypeError, match="real numbers"):
+        search.tell([None] * 8)
+    np.testing.assert_array_equal(search.ask(), points)
+    search.tell([np.nan, *range(7)])
+    assert search.result().nfev == 8
+    np.testing.assert_array_equal(search.result().x, points[1])
+    with pytest.raises(RuntimeError, match=r"call ask\(\)"):
+        search.tell(range(8))
+
+
+def test_a_saved_optimizer_takes_the_values_of_points_asked_before(tmp_path):
+    search = rsjax.Optimizer(BOX, budget=3_000)
+    feed(search, himmelblau, 1_000)
+    values = himmelblau(search.ask().T)
+    search.save(tmp_path / "search")
+    both = [search, rsjax.Optimizer.load(tmp_path / "search")]
+    for each in both:
+        each.tell(values)
+        feed(each, himmelblau)
+    assert_identical(*(each.result() for each in both))
+
+
+@pytest.mark.parametrize("detect", [True, False])
+def test_a_tracker_follows_a_change_that_it_detects_or_is_told_of(detect, tmp_path):
+    tracker = rsjax.Tracker(BOX, detect=detect)
+    spent = feed(tracker, himmelblau, 4_000)
+    assert_same_points(tracker.result().minima, MINIMA)
+    assert tracker.changes == 0
+
+    tracker.save(tmp_path / "tracker")
+    tracker = rsjax.Tracker.load(tmp_path / "tracker")
+    if not detect:
+        tracker.announce_change()
+    spent += feed(tracker, lambda x: himmelblau(x - 0.2), 3_000)
+    assert_same_points(tracker.result().minima, MINIMA + 0.2)
+    assert (tracker.changes, tracker.result().nfev) == (1, spent)
+
+
+def test_a_tracker_enlarges_its_archive():
+    tracker = rsjax.Tracker([(-0.4, 39.4)])
+    for shift in (0, 0.05):
+        feed(tracker, lambda x, shift=shift: np.sin(np.pi * (x[0] - shift)) ** 2, 16_000)
+        assert_same_points(tracker.result().minima, np.arange(40) + shift, atol=2e-3)

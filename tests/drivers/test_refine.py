@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_same_points, himmelblau
+
+import rsjax
+
+STARTS, WIDE = np.array([[2.1, 7.7], [-1.8, -8.2]]), [(-10, 10)] * 2
+
+
+def coupled(x, a):
+    return (x[0] ** 2 - a) ** 2 + (x[1] - a * x[0]) ** 2
+
+
+def test_the_minima_and_their_derivatives_under_jit_and_vmap(x64):
+    def minima(a):
+        return rsjax.refine(coupled, STARTS, WIDE, (a,))
+
+    def all_orders(a):
+        return minima(a), jax.jacrev(minima)(a), jax.jacfwd(jax.jacfwd(minima))(a)
+
+    points, slopes, curvatures = jax.jit(jax.vmap(all_orders))(jnp.array([4.0, 2.25]))
+    signs = np.array([[1], [-1]])
+    # The minima are ±(a^0.5, a^1.5).
+    np.testing.assert_allclose(points, [signs * [[2, 8]], signs * [[1.5, 3.375]]], rtol=1e-12)
+    np.testing.assert_allclose(slopes[0], signs * [[0.25, 3]], rtol=1e-9)
+    np.testing.assert_allclose(curvatures[0], signs * [[-1 / 32, 0.375]], rtol=1e-7)
+
+
+def test_float32_callers_get_float64_when_nothing_is_traced_and_gradients_when_it_is():
+    points = rsjax.refine(coupled, STARTS.tolist(), WIDE, (4.0,))
+    assert points.dtype == np.float64
+    np.testing.assert_allclose(points, [[2, 8], [-2, -8]], rtol=1e-12)
+    slope = jax.jit(jax.grad(lambda a: rsjax.refine(lambda x: coupled(x, a), STARTS, WIDE)[0, 1]))(
+        4.0
+    )
+    assert slope == pytest.approx(3, rel=1e-3)
+
+
+def test_a_variable_held_at_a_bound_has_derivative_zero(x64):
+    def minimum(a):
+        return rsjax.refine(coupled, STARTS[:1], [(0, 1.5), (-10, 10)], (a,))[0]
+
+    point, slope = jax.jit(lambda a: (minimum(a), jax.jacrev(minimum)(a)))(4.0)
+    np.testing.assert_allclose(point, [1.5, 6])
+    assert slope[0] == 0
+    assert slope[1] == pytest.approx(1.5)
+
+
+def test_a_singular_hessian_gives_the_shortest_movement(x64):
+    def minimum(a):
+        return rsjax.refine(lambda x: (x[0] + x[1] - a) ** 2, STARTS[:1], WIDE)[0]
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(minimum))(9.0), [0.5, 0.5])
+
+
+def test_points_stay_in_the_box_and_never_get_worse_on_a_nasty_function():
+    def nasty(x):
+        rough = jnp.abs(x[0]) + jnp.sqrt(jnp.abs(x[1] - 1)) + jnp.sin(9 * x[0] * x[1])
+        return jnp.where(x[0] > 1.5, jnp.nan, rough)
+
+    starts = np.random.default_rng(0).uniform(-2, 1.5, (60, 2))
+    starts[0] = [0, 1]  # where the gradient is not finite
+    points = rsjax.refine(nasty, starts, [(-2, 2)] * 2)
+    with jax.enable_x64(True):
+        before, after = (np.asarray(jax.vmap(nasty)(x)) for x in (starts, points))
+    assert np.abs(points).max() <= 2
+    assert np.all(after <= before)
+    assert np.mean(after < before) > 0.9
+
+
+def test_misshapen_points_are_refused():
+    with pytest.raises(ValueError, match=r"points must have shape \(n, 2\).*\(2,\)"):
+        rsjax.refine(himmelblau, np.zeros(2), BOX)
+
+
+def test_polish_reaches_rounding_within_the_budget():
+    result = rsjax.minimize(himmelblau, BOX, budget=6_000, polish=True)
+    assert_same_points(result.minima, MINIMA, atol=1e-6)
+    assert result.values.max() < 1e-25
+    assert result.njev > 0
+    assert result.nfev == 5_700 + result.njev + 4 <= 6_000
+    assert rsjax.minimize(himmelblau, BOX, budget=6_000).njev == 0
+    assert rsjax.minimize(himmelblau, BOX, budget=30, polish=True).nfev <= 30

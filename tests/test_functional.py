@@ -1,0 +1,122 @@
+import dataclasses
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_same_points, himmelblau
+
+import rsjax
+from rsjax import functional
+from rsjax._core.machine import CLOCKED, STATIC
+from rsjax._drivers.settings import configure_tracking
+from rsjax.functional import Status
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+CONFIG = functional.configure(BOX, budget=4_003, method="rs-cmsa-esii", capacity=8)
+
+
+@jax.jit
+def run(config, state):
+    return functional.run(config, himmelblau, state)
+
+
+def solve(config, seed):
+    return run(config, functional.init(config, jax.random.key(seed)))
+
+
+def found(config, state):
+    points, _, mask = jax.device_get(functional.minima(config, state))
+    return points[mask]
+
+
+def assert_same_search(first, second):
+    """Two programs may round differently, but must take the same decisions."""
+    assert (first.evaluations, first.restarts) == (second.evaluations, second.restarts)
+    np.testing.assert_array_equal(first.archive.found_at, second.archive.found_at)
+    np.testing.assert_allclose(first.archive.points, second.archive.points, atol=1e-9)
+
+
+def test_run_ask_and_tell_and_minimize_agree():
+    whole = solve(CONFIG, 1)
+    assert_same_points(found(CONFIG, whole), MINIMA)
+    assert functional.status(CONFIG, whole) == Status.BUDGET_SPENT
+
+    first = state = functional.init(CONFIG, jax.random.key(1))
+    charged, ask = 0, jax.jit(functional.ask)
+    while True:
+        points, mask = map(np.asarray, ask(CONFIG, state))
+        if not mask.any():
+            break
+        charged += mask.sum()
+        # A masked value that was read would win every comparison.
+        state = functional.tell(CONFIG, state, np.where(mask, himmelblau(points.T), -1e9))
+    assert charged == state.evaluations == 4_003
+    assert_same_search(state, whole)
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
+    chex.assert_trees_all_equal(functional.tell(CONFIG, state, np.zeros(8)), state)
+
+    result = rsjax.minimize(himmelblau, BOX, budget=4_003, method="rs-cmsa-esii", seed=1)
+    np.testing.assert_allclose(result.minima, found(CONFIG, whole), atol=1e-8)
+
+
+def test_one_vmap_sweeps_seeds_and_thresholds_as_single_runs_would():
+    def with_threshold(threshold):
+        return dataclasses.replace(CONFIG, method=rsjax.Method(merge_threshold=threshold))
+
+    seeds, thresholds = np.array([1, 1, 2]), np.array([0.5, 3.0, 0.5])
+    batch = jax.jit(jax.vmap(lambda seed, t: solve(with_threshold(t), seed)))(seeds, thresholds)
+    for index, (seed, threshold) in enumerate(
+        zip(seeds.tolist(), thresholds.tolist(), strict=True)
+    ):
+        single = solve(with_threshold(threshold), seed)
+        assert_same_search(jax.tree.map(lambda leaf, i=index: leaf[i], batch), single)
+    assert batch.restarts[0] != batch.restarts[1]
+
+
+def test_a_full_archive_is_reported_and_goes_on_as_if_it_had_been_large():
+    small = dataclasses.replace(CONFIG, capacity=2)
+    state = solve(small, 1)
+    assert functional.status(small, state) == Status.ARCHIVE_FULL
+    assert len(found(small, state)) == 2
+    assert not functional.ask(small, state)[1].any()
+    assert_same_search(run(*functional.enlarge(small, state, 8)), solve(CONFIG, 1))
+
+
+def test_misuse_is_named():
+    with pytest.raises(TypeError, match="key must be a JAX key"):
+        functional.init(CONFIG, 0)
+    state = functional.init(CONFIG, jax.random.PRNGKey(0))
+    with pytest.raises(ValueError, match=r"values must have shape \(8,\)"):
+        functional.tell(CONFIG, state, np.zeros(3))
+    with pytest.raises(ValueError, match="fun must return a scalar"):
+        functional.run(CONFIG, lambda x: x, state)
+
+
+def lowered(machine, config):
+    def one(state):
+        return machine.run(config, lambda x, *t: jnp.sum(x**2), state, 10**6)
+
+    states = jax.eval_shape(
+        jax.vmap(lambda key: machine.blank(config, key)), np.zeros((4, 2), np.uint32)
+    )
+    return jax.export.export(jax.jit(jax.vmap(one)), platforms=["cuda"])(states).mlir_module()
+
+
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("machine", [STATIC, CLOCKED], ids=lambda machine: machine.name)
+def test_the_loops_lower_for_cuda_with_no_callback_or_library_call(machine, double):
+    config = configure_tracking(
+        [(0, 1)] * 10, steps=3, budget=100, tol=None, within=0, noise=0, method=None
+    )
+    with jax.enable_x64(double):
+        text = lowered(machine, config)
+    assert "stablehlo.while" in text
+    for operation in ("custom_call", "callback", "stablehlo.sort", "cholesky", "triangular_solve"):
+        assert operation not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert ("xf64>" in text) == double
