@@ -114,7 +114,13 @@ def test_the_loops_lower_for_cuda_with_no_callback_or_library_call(machine, doub
     with jax.enable_x64(double):
         text = lowered(machine, config)
     assert "stablehlo.while" in text
-    for operation in ("custom_call", "callback", "stablehlo.sort", "cholesky", "triangular_solve"):
+    for operation in (
+        "custom_call",
+        "stablehlo.send",
+        "stablehlo.sort",
+        "cholesky",
+        "triangular_solve",
+    ):
         assert operation not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products

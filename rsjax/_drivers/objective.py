@@ -142,7 +142,9 @@ def _summarised(traced: Any) -> Traced:
     return Traced(
         fingerprint=fingerprint,
         jaxpr=traced.jaxpr,
-        operations=frozenset(re.findall(r"\b(?:stablehlo|chlo|mhlo)\.(\w+)", text)),
+        operations=frozenset(
+            re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
+        ),
         flops=(lowered.cost_analysis() or {}).get("flops", 0.0),
     )
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -18,13 +19,13 @@ from rsjax._drivers.objective import Traced
 
 # What XLA can compile into a single CPU kernel. Sorts, scatters and library calls are not here.
 _FUSABLE = frozenset(
-    """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert broadcast_in_dim case cbrt
-    ceil clamp compare concatenate constant convert cosh cosine divide dot_general dynamic_slice
-    dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor gather if iota
-    is_finite log log_plus_one logistic maximum minimum multiply negate not or pad power reduce
-    remainder reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
-    shift_right_arithmetic shift_right_logical sign sine sinh slice sqrt square subtract tan tanh
-    transpose while xor""".split()  # noqa: SIM905
+    """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert broadcast_in_dim case
+    cbrt ceil clamp compare concatenate constant convert cosh cosine divide dot_general
+    dynamic_slice dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor
+    fma gather if iota is_finite log log_plus_one logistic maximum minimum multiply negate not
+    or pad power reduce remainder reshape return reverse round_nearest_afz round_nearest_even
+    rsqrt select shift_left shift_right_arithmetic shift_right_logical sign sine sinh slice sqrt
+    square subtract tan tanh transpose while xor""".split()  # noqa: SIM905
 )
 # A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
 _MOST_FUSED_FLOPS = 200_000
@@ -98,12 +99,28 @@ def _as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
     if os.environ.get("RSJAX_FUSE") == "0":
         return program
 
+    # XLA aborts if simplification leaves an operand of such a function unused. So it counts
+    # something in each operand, and the result depends on the count. It must close over no
+    # tracer, or JAX makes operands of its constants too.
+    @jax.jit
+    def kernel(inputs: Any) -> tuple[Array, Any]:
+        used = sum((_starts_with_zero(a) for a in jax.tree.leaves(inputs) if a.size), jnp.array(0))
+        return used, program(*jax.tree.map(lambda a: a if a.size else jnp.zeros_like(a), inputs))
+
     def marked(*inputs: Any) -> Any:
-        (first, *rest), structure = jax.tree.flatten(jax.jit(program)(*inputs))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        used, outputs = kernel(inputs)
+        used = set_xla_metadata(used, xla_cpu_small_call="true", inlineable="false")
+        (first, *rest), structure = jax.tree.flatten(outputs)
+        first = jnp.where(used >= 0, first, jnp.zeros_like(first))
         return jax.tree.unflatten(structure, [first, *rest])
 
     return marked
+
+
+def _starts_with_zero(array: Any) -> Array:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return (array.ravel()[0] == 0).astype(int)
 
 
 @functools.cache

@@ -70,7 +70,7 @@ def test_the_hard_problems_are_solved(name, problem, least, tmp_path):
 
 
 def test_mmpb(tmp_path, capsys):
-    setting = ["--dimension", "2", "--globals", "2", "--locals", "1", "--steps", "4", "--box", "5"]
+    setting = ["--dimension", "2", "--globals", "1", "--locals", "1", "--steps", "4", "--box", "5"]
     assert (
         main(
             [
@@ -88,9 +88,9 @@ def test_mmpb(tmp_path, capsys):
         == 0
     )
     summary = summary_in(tmp_path)
-    assert summary["mean_peak_ratio"] > 0.9
+    assert summary["mean_peak_ratio"] == 1
     assert summary["shifts"]["0.2"]["changes_noticed"] == [3] * 3
-    assert "MMPB(2, 2, 1) in [-5, 5]" in capsys.readouterr().out
+    assert "MMPB(2, 1, 1) in [-5, 5]" in capsys.readouterr().out
 
 
 V1 = ["bench", "cec2013", "--problems", "4", "--seeds", "0-1", "--method", "rs-cmsa-esii"]

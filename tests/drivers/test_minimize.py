@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, output_of, python
+from jax import lax
 from scipy import special
 
 import rsjax
+from rsjax._drivers import programs
 from rsjax._drivers.driver import Execution
 from rsjax._drivers.minimize import search
 from rsjax._drivers.objective import Objective
@@ -67,7 +69,7 @@ def test_new_args_seeds_bounds_and_budgets_compile_nothing(compilations):
     def call(i):
         shifted = lambda x, move: himmelblau(x - move["by"])  # noqa: E731 (a new function each time)
         result = rsjax.minimize(
-            shifted, [(-6, 6 + i)] * 2, ({"by": 0.1 * i},), seed=i, budget=9_000 + i
+            shifted, [(-6, 6 + 0.1 * i)] * 2, ({"by": 0.1 * i},), seed=i, budget=9_000 + i
         )
         assert_same_points(result.minima, MINIMA + 0.1 * i)
 
@@ -96,6 +98,49 @@ def test_a_function_that_reads_a_changed_variable_is_traced_afresh():
     table = table.copy()
     table[500] += 1e-9
     assert first == same != fingerprint()
+
+
+def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_come_to_nothing():
+    def zoo(x):
+        u, n = jnp.abs(x) / 7 + 0.1, x.astype(int)
+        unary = "arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp expm1 floor log log1p round sign sin sinh sqrt square tan tanh isfinite flip"
+        terms = [getattr(jnp, name)(u) for name in unary.split()]
+        terms += [
+            f(u) for f in (lax.erf, lax.erfc, lax.erf_inv, lax.rsqrt, lax.logistic, lax.round)
+        ]
+        terms += [
+            jnp.arccosh(1 + u),
+            jnp.arctan2(u, x),
+            u**x,
+            x % u,
+            jnp.outer(u, x).T @ u,
+            x[n % 2],
+        ]
+        terms += [
+            lax.clamp(0.0, x, 1.0),
+            jnp.pad(x, 1),
+            (~n << 1 >> 1 ^ n) | n & 3,
+            x.view(int) > 0,
+        ]
+        terms += [
+            lax.cond(x[0] > 0, jnp.max, jnp.min, x),
+            lax.fori_loop(0, n[0], lambda i, y: -y, x),
+        ]
+        return sum(jnp.sum(term) for term in terms)
+
+    def fun(x, dead, unused, empty, key):
+        return himmelblau(x) + (False & (dead > 0)) + empty.sum() + (zoo(x) > 1e99)
+
+    args = (1, 2.0, np.zeros(0), jax.random.key(0))
+    with jax.enable_x64(True):
+        assert Objective(fun, args).trace(2, 0, True).operations <= programs._FUSABLE
+    assert_same_points(rsjax.minimize(fun, BOX, args, jit=True, budget=4_000).minima, MINIMA)
+
+
+def test_an_objective_with_large_constants_is_fused():
+    problem = rsjax.benchmarks.cec2013(20)
+    result = rsjax.minimize(problem.fun, problem.bounds, budget=500, method="rs-cmsa-esii")
+    assert result.fun == pytest.approx(problem.fun(result.x), rel=1e-2)
 
 
 def test_an_objective_that_cannot_be_fused_still_compiles():

@@ -1,0 +1,18 @@
+"""The pictures of the guide pages, drawn by the pages' own examples."""
+
+import contextlib
+import re
+import tempfile
+
+from _common import FIGURES, save
+from matplotlib import pyplot
+
+for page in ("guide", "tracking"):
+    text = (FIGURES.parent / f"{page}.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for name, number in zip(
+        re.findall(r"figures/(\w+)\.png", text), pyplot.get_fignums(), strict=True
+    ):
+        save(pyplot.figure(number), name)
+    pyplot.close("all")

@@ -1,0 +1,201 @@
+"""Time rsjax beside modcma and evosax, on an otherwise idle machine. It needs the `peers` extra."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+
+import ioh
+import jax
+import numpy as np
+from _common import options, print_row
+from evosax.algorithms import CMA_ES
+from modcma import c_maes
+
+from rsjax import Method
+from rsjax._drivers import programs
+from rsjax._drivers.driver import Execution
+from rsjax._drivers.workers import cores
+from rsjax._experiments.cec_study import solve
+from rsjax.benchmarks import Problem, cec2013
+
+PROBLEMS = (7, 9, 13, 16, 19, 20)
+HIMMELBLAU = "f = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2"
+COLD_STARTS = {
+    "rsjax": ("import rsjax", "rsjax.minimize(f, [(-6, 6)] * 2)"),
+    "evosax": ("from time_peers import evosax_runs", "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()"),
+}
+
+
+def core_seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def modcma_run(number: int, seed: int) -> None:
+    """CMA-ES with repelling restarts from uniform places, on ioh's objective."""
+    problem = cec2013(number)
+    objective = ioh.get_problem(1100 + number, 1, problem.dimension, ioh.ProblemClass.CEC2013)
+    objective.invert()
+    c_maes.utils.set_seed(seed)
+    modules = c_maes.parameters.Modules()
+    modules.restart_strategy = c_maes.options.RestartStrategy.RESTART
+    modules.repelling_restart = True
+    modules.center_placement = c_maes.options.CenterPlacement.UNIFORM
+    modules.bound_correction = c_maes.options.CorrectionMethod.SATURATE
+    low, high = np.transpose(problem.bounds).astype(float)
+    settings = c_maes.parameters.Settings(
+        problem.dimension,
+        modules,
+        budget=problem.budget,
+        lb=low,
+        ub=high,
+        sigma0=0.2 * (high - low)[0],
+    )
+    c_maes.ModularCMAES(c_maes.Parameters(settings)).run(objective)
+
+
+def evosax_runs(fun: Callable, bounds: list, budget: int, runs: int) -> Callable[[], object]:
+    """Plain CMA-ES with rsjax's λ, vmapped over runs and compiled: no restarts and no niching."""
+    low, high = np.transpose(bounds).astype(float)
+    offspring = int(6 * len(low) ** 0.5)
+
+    def run(key: jax.Array) -> jax.Array:
+        strategy = CMA_ES(population_size=offspring, solution=low)
+        parameters = strategy.default_params
+
+        def generation(state: object, key: jax.Array) -> tuple[object, None]:
+            points, state = strategy.ask(key, state, parameters)
+            values = jax.vmap(fun)(points.clip(low, high))
+            return strategy.tell(key, points, values, state, parameters)[0], None
+
+        state = strategy.init(key, (low + high) / 2, parameters)
+        return jax.lax.scan(generation, state, jax.random.split(key, budget // offspring))[
+            0
+        ].best_fitness
+
+    return compiled(jax.jit(jax.vmap(run)), runs)
+
+
+def objective_runs(problem: Problem, runs: int) -> Callable[[], object]:
+    """The objective alone, a generation at a time, compiled as rsjax compiles it."""
+    offspring = int(6 * problem.dimension**0.5)
+    points = np.random.default_rng(0).uniform(
+        *np.transpose(problem.bounds), (offspring, problem.dimension)
+    )
+
+    def generation(_: int, values: jax.Array) -> jax.Array:
+        return jax.vmap(problem.fun)(points + 1e-9 * values[:, None])
+
+    count = runs * problem.budget // offspring
+    program = programs.small_program(
+        lambda values: jax.lax.fori_loop(0, values[0].astype(int), generation, 0 * values)
+    )
+
+    def work(count: int = count) -> object:
+        with jax.enable_x64(True):
+            return program(np.full(offspring, float(count))).block_until_ready()
+
+    work(0)
+    return work
+
+
+def compiled(program: Callable, runs: int) -> Callable[[], object]:
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), runs)
+        executable = program.lower(keys).compile()
+    return lambda: executable(keys).block_until_ready()
+
+
+def rsjax_seconds(problem: Problem, method: str, runs: int, **how: int) -> float:
+    work = partial(
+        solve, problem, range(runs), Method.named(method), Execution(progress=False, **how)
+    )
+    work(budget=1)
+    return core_seconds(work) / runs
+
+
+def time_runs(runs: int) -> None:
+    print("Core-seconds for one full-budget run, compilation excluded\n")
+    print_row(
+        "Problem",
+        "rsjax, default",
+        "rsjax, paper's",
+        "modcma",
+        "evosax",
+        "objective alone",
+        header=True,
+    )
+    table = []
+    for problem in map(cec2013, PROBLEMS):
+        table.append(
+            [
+                rsjax_seconds(problem, "rs-cmsa-scout", runs),
+                rsjax_seconds(problem, "rs-cmsa-esii", runs),
+                core_seconds(partial(modcma_run, problem.number, 1)),
+                core_seconds(evosax_runs(problem.fun, problem.bounds, problem.budget, runs)) / runs,
+                core_seconds(objective_runs(problem, runs)) / runs,
+            ]
+        )
+        print_row(problem.number, *(f"{seconds:.2f}" for seconds in table[-1]))
+    print_row("Sum", *(f"{seconds:.2f}" for seconds in np.sum(table, axis=0)))
+    vmapped = rsjax_seconds(cec2013(13), "rs-cmsa-scout", runs, batch_size=runs)
+    print(f"\nProblem 13 under vmap: {vmapped:.2f}")
+
+
+def time_study(modcma_seeds: int) -> None:
+    def bench(problems: str, seeds: str) -> float:
+        command = [
+            sys.executable,
+            "-m",
+            "rsjax",
+            "bench",
+            "cec2013",
+            "--problems",
+            problems,
+            "--seeds",
+            seeds,
+        ]
+        began = time.perf_counter()
+        subprocess.run(
+            command, env=os.environ | {"XDG_CACHE_HOME": cache}, check=True, capture_output=True
+        )
+        return time.perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as cache:
+        ours = bench(",".join(map(str, PROBLEMS)), "0-49")
+        print(f"One seed of problem 4: {bench('4', '0'):.1f} s, and again {bench('4', '0'):.1f} s")
+    jobs = [(number, seed) for number in reversed(PROBLEMS) for seed in range(modcma_seeds)]
+    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
+        pool.map(cec2013, [1] * 100)  # so that starting the workers is not timed
+        began = time.perf_counter()
+        pool.starmap(modcma_run, jobs, chunksize=1)
+        theirs = (time.perf_counter() - began) * 50 / modcma_seeds
+    print(f"50 seeds on {cores()} cores: rsjax bench {ours:.0f} s with an empty cache;")
+    print(f"modcma {theirs:.0f} s, scaled from {modcma_seeds} seeds; ratio {theirs / ours:.1f}")
+
+
+def time_cold_starts() -> None:
+    seconds: dict[str, list[float]] = {name: [] for name in COLD_STARTS}
+    for name, (imports, call) in 3 * list(COLD_STARTS.items()):
+        code = (
+            f"import time; {imports}; {HIMMELBLAU}; t = time.time(); {call}; print(time.time() - t)"
+        )
+        output = subprocess.check_output(
+            [sys.executable, "-c", code], cwd=os.path.dirname(__file__)
+        )
+        seconds[name].append(float(output))
+    print("First run on Himmelblau after the imports, median of 3:")
+    print(", ".join(f"{name} {np.median(times):.1f} s" for name, times in seconds.items()))
+
+
+if __name__ == "__main__":
+    arguments = options(__doc__, runs=10, modcma=50)
+    time_runs(arguments.runs)
+    time_cold_starts()
+    time_study(arguments.modcma)
