@@ -119,7 +119,9 @@ def paths(
     rows = np.concatenate(drawn)
     dots = ax.scatter(rows[:, -2], rows[:, -1], c=rows[:, 0], s=16, zorder=3)
     if len(variables) == 2:
-        ax.figure.colorbar(dots, ax=ax, label="time step")
+        ax.figure.colorbar(
+            dots, ax=ax, label="time step", ticks=_pyplot().MaxNLocator(integer=True)
+        )
     ax.set(
         xlabel=f"x[{variables[0]}]" if len(variables) == 2 else "time step",
         ylabel=f"x[{variables[-1]}]",

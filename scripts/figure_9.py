@@ -49,7 +49,7 @@ for ax, state in zip(axes[1:], shown, strict=True):
     ax.add_patch(
         pyplot.Circle(config.to_box(state.population.mean[None])[0], size, fill=False, linewidth=2)
     )
-    title = f"restart {state.restarts}: {live.sum()} found, {state.evaluations:,} evaluations"
+    title = f"restart {state.restarts}: {live.sum()} found\n{state.evaluations:,} evaluations"
     ax.set(xlim=problem.bounds[0], ylim=problem.bounds[1], aspect="equal")
     ax.set_title(title, fontsize=10)
 save(figure, "figure_9")

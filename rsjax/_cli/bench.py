@@ -65,6 +65,8 @@ def cec2013(arguments: Namespace) -> None:
         rows.append([number, problem.name, problem.dimension, *cells(*figures[-1])])
     means = np.mean(figures, axis=0)
     means[1] = np.linalg.norm(np.array(figures)[:, 1]) / len(figures)
+    if len(figures) == len(published.TABLE_II[rival]):
+        means[2] = published.TABLE_II_MEAN[rival]
     print(f"CEC'2013, {_described(arguments)}")
     print(table([*rows, ["mean", "", "", *cells(*means)]]))
     print(f"paper: {rival} as published in Table II of Ahrari et al. (2022)")

@@ -155,7 +155,8 @@ def _stretches(engine: Engine, *, steady: bool) -> Iterator[Runs]:
         began = time.monotonic()
         engine.advance(min(int(engine.runs.states.evaluations[going].min()) + stride, 2**31 - 1))
         if not steady:
-            growth = min(_STRETCH_SECONDS / max(time.monotonic() - began, 1e-6), 8)
+            seconds = max(_STRETCH_SECONDS, 20 * engine.overhead)
+            growth = min(seconds / max(time.monotonic() - began, 1e-6), 8)
             stride = max(int(stride * growth), slots)
         engine.runs = engine.runs.with_room()
         yield engine.runs

@@ -1,6 +1,7 @@
 """The two ways to advance runs: in a compiled loop, or step by step around a Python objective."""
 
 import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -26,6 +27,7 @@ class Engine(Protocol):
     """Something that evaluates an objective for runs."""
 
     runs: Runs  # always whole and as recent as can be, even after `advance` has raised
+    overhead: float  # about how many seconds a call of `advance` takes for no work
 
     def advance(self, until: int) -> None:
         """Take each run to `until` evaluations, or to its end or pause."""
@@ -41,7 +43,7 @@ class CompiledEngine:
         self._program = programs.loop(runs.machine, traced, layout)
         self._shared, self._own = objective.numbers()
         self._double = jax.enable_x64.value
-        self._compiled_capacity = 0
+        self._compiled_capacity, self.overhead = 0, 0.0
         self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
         self._rows = layout.rows * len(layout.devices)
         calls = self._threads * math.ceil(runs.size / (self._rows * self._threads))
@@ -50,6 +52,9 @@ class CompiledEngine:
     def advance(self, until: int) -> None:
         if self._compiled_capacity != self.runs.config.capacity:
             self._call(self._chunks[0], 0)  # or else each thread would compile for itself
+            began = time.monotonic()
+            self._call(self._chunks[0], 0)
+            self.overhead = (time.monotonic() - began) * len(self._chunks)
             self._compiled_capacity = self.runs.config.capacity
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -89,6 +94,7 @@ class PythonEngine:
 
     def __init__(self, runs: Runs, objective: Objective, mapper: Mapper) -> None:
         self.runs, self._objective, self._mapper = runs, objective, mapper
+        self.overhead = 0.002 * runs.size
 
     def advance(self, until: int) -> None:
         runs = self.runs

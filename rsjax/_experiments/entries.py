@@ -149,7 +149,7 @@ def _gaps(files: dict[int, dict[int, _File]]) -> list[str]:
         if missing := set(range(first, first + OFFICIAL_RUNS)) - runs.keys():
             lacking[as_ranges(missing)].append(problem)
     return gaps + [
-        f"runs {runs} of the official {OFFICIAL_RUNS} are missing for problems {as_ranges(problems)}"
+        f"runs {runs} of the usual {OFFICIAL_RUNS} are missing for problems {as_ranges(problems)}"
         for runs, problems in lacking.items()
     ]
 

@@ -11,6 +11,7 @@ TABLE_II = {
         0.997, 0.948, 0.997, 0.803, 0.745, 0.667, 0.695, 0.667, 0.508, 0.468,
     ),
 }  # fmt: skip
+TABLE_II_MEAN = {"rs-cmsa-esii": 0.907, "rs-cmsa-es": 0.855}  # not the means of rounded figures
 
 # Table III: the mean peak ratio on MMPB(5, 5, 5) in [−1, 1]^5, for each shift S.
 TABLE_III = {

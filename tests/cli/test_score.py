@@ -74,7 +74,11 @@ def test_gaps_and_late_rows_are_reported(tmp_path, score):
     printed = score(tmp_path)
     assert figures(printed) == EXPECTED
     assert not printed["complete"]
-    for gap in ("problems 1-3,5-20 are missing", "runs 2,4-50 of", "1 row(s) past the budget"):
+    for gap in (
+        "problems 1-3,5-20 are missing",
+        "runs 2,4-50 of the usual",
+        "1 row(s) past the budget",
+    ):
         assert gap in " ".join(printed["warnings"])
 
 

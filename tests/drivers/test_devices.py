@@ -12,12 +12,16 @@ import rsjax
 SCRIPT = f"""
 import json, sys, jax, numpy as np
 if len(sys.argv) > 1:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        sys.argv[1], 2, int(sys.argv[2]),
+        coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
+    )
 import rsjax
 def fun(x, move):
     x = x - move
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
-results = rsjax.minimize_many(fun, {BOX}, seeds=range(7), batched_args=(np.arange(7) / 7,), budget=5_000)
+moves = np.arange(7) / 7
+results = rsjax.minimize_many(fun, {BOX}, seeds=range(7), batched_args=(moves,), budget=5_000)
 print(json.dumps([jax.device_count(), [result.minima.tolist() for result in results]]))
 """
 

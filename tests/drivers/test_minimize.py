@@ -103,7 +103,8 @@ def test_a_function_that_reads_a_changed_variable_is_traced_afresh():
 def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_come_to_nothing():
     def zoo(x):
         u, n = jnp.abs(x) / 7 + 0.1, x.astype(int)
-        unary = "arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp expm1 floor log log1p round sign sin sinh sqrt square tan tanh isfinite flip"
+        unary = "arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp expm1 floor"
+        unary += " log log1p round sign sin sinh sqrt square tan tanh isfinite flip"
         terms = [getattr(jnp, name)(u) for name in unary.split()]
         terms += [
             f(u) for f in (lax.erf, lax.erfc, lax.erf_inv, lax.rsqrt, lax.logistic, lax.round)
@@ -274,5 +275,5 @@ def test_the_older_methods_find_the_minima_inside_the_box_and_the_budget(method)
 
 
 def test_importing_loads_no_heavy_extras():
-    code = "import sys, rsjax; print([m for m in ('matplotlib', 'ioh', 'optax', 'loky') if m in sys.modules])"
-    assert output_of(python(code)).strip() == "[]"
+    code = "import sys, rsjax; print({'matplotlib', 'ioh', 'optax', 'loky'} & set(sys.modules))"
+    assert output_of(python(code)).strip() == "set()"

@@ -35,7 +35,8 @@ def plane(x, case, scale=1.0, offset=0.0):
     return scale * jnp.array(list(cases.values()))[case] + offset
 
 
-CASES = ("himmelblau", "half NaN", "half inf", "all NaN", "pit", "well", "bowl", "uneven", "grid", "constant", "ring", "rastrigin")  # fmt: skip
+CASES = ("himmelblau", "half NaN", "half inf", "all NaN", "pit", "well", "bowl",
+         "uneven", "grid", "constant", "ring", "rastrigin")  # fmt: skip
 
 
 def solve(case, bounds=BOX, scale=1.0, offset=0.0, seeds=5, **options):
