@@ -13,8 +13,18 @@ from rsjax._drivers.driver import Execution
 from rsjax._experiments import published
 from rsjax._experiments.cec_study import run_study
 from rsjax._experiments.mmpb_study import Setting, run_setting
-from rsjax._experiments.summary import open_summary
+from rsjax._experiments.summary import Summary, open_summary
 from rsjax._table import table
+
+# The columns of the CEC'2013 table that are figures: a heading, and its form in a summary's row.
+_COLUMNS = {
+    "peak ratio": "{peak_ratio:.3f} +- {standard_error:.3f}",
+    "paper": "{paper:.3f}",
+    "success": "{success_rate:.2f}",
+    "speed": "{convergence_speed:,.0f}",
+    "static F1": "{static_f1:.3f}",
+    "dynamic F1": "{dynamic_f1:.3f}",
+}
 
 
 def cec2013(arguments: Namespace) -> None:
@@ -29,47 +39,25 @@ def cec2013(arguments: Namespace) -> None:
         pass
 
     rival = published.counterpart(arguments.method)
-    measures = ("success_rate", "convergence_speed", "static_f1", "dynamic_f1")
-
-    def cells(
-        ratio: float, error: float, paper: float, success: float, speed: float, *f1: float
-    ) -> list[str]:
-        return [
-            f"{ratio:.3f} +- {error:.3f}",
-            f"{paper:.3f}",
-            f"{success:.2f}",
-            f"{speed:,.0f}",
-            *(f"{x:.3f}" for x in f1),
-        ]
-
-    rows: list[list[Any]] = [
-        [
-            "problem",
-            "function",
-            "D",
-            "peak ratio",
-            "paper",
-            "success",
-            "speed",
-            "static F1",
-            "dynamic F1",
-        ]
-    ]
-    figures = []
-    for number in sorted(map(int, summary.rows)):
-        row, problem = summary.rows[str(number)], benchmarks.cec2013(number)
-        paper = published.TABLE_II[rival][number - 1]
-        figures.append(
-            [row["peak_ratio"], row["standard_error"], paper, *(row[m] for m in measures)]
-        )
-        rows.append([number, problem.name, problem.dimension, *cells(*figures[-1])])
-    means = np.mean(figures, axis=0)
-    means[1] = np.linalg.norm(np.array(figures)[:, 1]) / len(figures)
-    if len(figures) == len(published.TABLE_II[rival]):
-        means[2] = published.TABLE_II_MEAN[rival]
     print(f"CEC'2013, {_described(arguments)}")
-    print(table([*rows, ["mean", "", "", *cells(*means)]]))
+    print(_suite_table(summary, rival))
     print(f"paper: {rival} as published in Table II of Ahrari et al. (2022)")
+
+
+def _suite_table(summary: Summary, rival: str) -> str:
+    problems = [benchmarks.cec2013(number) for number in sorted(map(int, summary.rows))]
+    paper = published.TABLE_II[rival]
+    rows = [summary.rows[str(p.number)] | {"paper": paper[p.number - 1]} for p in problems]
+    mean = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
+    mean["standard_error"] = np.linalg.norm([row["standard_error"] for row in rows]) / len(rows)
+    if len(rows) == len(paper):
+        mean["paper"] = published.TABLE_II_MEAN[rival]
+    labels = [*((p.number, p.name, p.dimension) for p in problems), ("mean", "", "")]
+    lines = [
+        [*label, *(form.format(**row) for form in _COLUMNS.values())]
+        for label, row in zip(labels, [*rows, mean], strict=True)
+    ]
+    return table([["problem", "function", "D", *_COLUMNS], *lines])
 
 
 def mmpb(arguments: Namespace) -> None:

@@ -18,7 +18,7 @@ def score(arguments: Namespace) -> None:
     pairs = [_compared(*pair) for pair in itertools.combinations(entries, 2)]
     for entry in entries:
         for warning in entry.warnings:
-            print(f"rsjax: warning: {entry.path}: {warning}", file=sys.stderr)
+            print(f"rsjax: warning: {warning}", file=sys.stderr)
     if arguments.json:
         each = [_as_json(entry) for entry in entries]
         print(json.dumps({"entries": each, "comparisons": pairs} if pairs else each[0], indent=1))

@@ -143,6 +143,6 @@ def scalar_result(shape: tuple[int, ...], dtype: Any, came: str) -> None:
 
 
 def _unwrapped(value: Any) -> Any:
-    return (
-        value.item() if getattr(value, "shape", None) == () and value.dtype.kind in "iuf" else value
-    )
+    """A NumPy or JAX scalar as a Python number, and anything else as it is."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return value.item() if kind in ("i", "u", "f") and value.shape == () else value

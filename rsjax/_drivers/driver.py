@@ -130,16 +130,14 @@ def _supervise(
     report: Callable[[Runs, str | None], Any],
 ) -> str | None:
     """Advance the runs to their end and return None, or cut them short and return the reason."""
-    saved_at = time.monotonic()
+    saved_at, callback = time.monotonic(), execution.callback
     with _progress_bar(engine.runs, execution.progress) as bar:
-        for runs in _stretches(engine, steady=execution.callback is not None):
+        for runs in _stretches(engine, steady=callback is not None):
             bar.update(int(runs.states.evaluations.sum()) - bar.n)
             if time.monotonic() > saved_at + _SAVE_SECONDS:
                 save()
                 saved_at = time.monotonic()
-            if execution.callback is not None and _asks_to_stop(
-                execution.callback, report(runs, None)
-            ):
+            if callback is not None and _asks_to_stop(callback, report(runs, None)):
                 return "the callback stopped the search"
             if time.monotonic() > deadline:
                 return "the time limit is reached"

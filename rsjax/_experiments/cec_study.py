@@ -49,17 +49,14 @@ def run_study(
     compiler = ThreadPoolExecutor(1)
     try:
         for place, number in enumerate(todo):
-            ahead = [
-                compiler.submit(solve, cec2013(n), seeds, method, execution, 1)
-                for n in todo[place + 1 : place + 2]
-            ]
+            if place + 1 < len(todo):
+                compiler.submit(solve, cec2013(todo[place + 1]), seeds, method, execution, budget=1)
             began = time.perf_counter()
             results = solve(cec2013(number), seeds, method, execution)
             row = _recorded(cec2013(number), results, summary.folder)
             summary.add(str(number), row | {"seconds": round(time.perf_counter() - began, 2)})
             yield number
-            for future in ahead:
-                future.result()
+            compiler.submit(lambda: None).result()  # or the next problem would compile twice
     finally:
         compiler.shutdown(cancel_futures=True)
 

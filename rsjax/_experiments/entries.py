@@ -78,7 +78,7 @@ def score_entry(path: Path) -> Entry:
         for problem, runs in sorted(files.items()):
             reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
             scores[problem] = score_runs(cec2013(problem), reports)
-    return Entry(path, scores, _gaps(files) + warnings)
+    return Entry(path, scores, [f"{path}: {gap}" for gap in _gaps(files)] + warnings)
 
 
 def p_value(first: Entry, second: Entry, measure: str) -> float:
