@@ -85,9 +85,11 @@ def _first_rule_to_fire(config: Config, state: State, history: Array) -> Array:
         gap = population.best_value - state.seen.best_end
         rules[Stop.CONVERGED] |= stopping.arrived(records, recent, gap, resolution)
     if method.merge:
-        # A restart that already beats the minimum is worth finishing.
-        beaten = population.best_value < row(state.archive.values, records.candidate) - resolution
-        rules[Stop.MERGED] = stopping.merge_due(records, history) & ~beaten
+        # A restart that already beats the minimum is worth finishing. And no probe can be above
+        # an infinite best, so that would merge with anything.
+        floor = row(state.archive.values, records.candidate) - resolution
+        testable = (population.best_value >= floor) & (population.best_value < jnp.inf)
+        rules[Stop.MERGED] = stopping.merge_due(records, history) & testable
     if method.local:
         factor = local_threshold_factor(config.dimension) if method.scouting else 1
         rules[Stop.LOCAL] = stopping.heading_for_local(
