@@ -120,7 +120,9 @@ def test_a_restart_with_no_finite_value_merges_with_nothing():
     """If it did, one taboo distance would run away, and some of these runs would miss a minimum."""
     problem = rsjax.benchmarks.cec2013(11)
     method = rsjax.Method(repair=False)  # so a generation outside the box has no finite value
-    results = rsjax.minimize_many(problem.fun, problem.bounds, seeds=range(8), budget=100_000, method=method)
+    results = rsjax.minimize_many(
+        problem.fun, problem.bounds, seeds=range(8), budget=100_000, method=method
+    )
     assert [len(result.minima) for result in results] == [6] * 8
 
 
