@@ -47,7 +47,7 @@ class Composition:
 
     def __call__(self, x: ArrayLike) -> Array:
         """The value at one point of shape (D,)."""
-        recipe, shifts = RECIPES[self.family], jnp.asarray(self.shifts)
+        recipe, shifts = RECIPES[self.family], _current_precision(self.shifts)
         offsets = jnp.asarray(x)[None] - shifts
         heights = 2000 * self._components(offsets) / self._components(jnp.full_like(shifts, 5))
         variances = 2 * shifts.shape[1] * np.array(recipe.widths, float) ** 2
@@ -57,10 +57,15 @@ class Composition:
         return jnp.sum(weights * heights) / jnp.sum(weights)
 
     def _components(self, offsets: Array) -> Array:
-        recipe = RECIPES[self.family]
-        z = jax.vmap(matmul)(offsets / np.array(recipe.stretches)[:, None], self.rotations)
+        recipe, rotations = RECIPES[self.family], _current_precision(self.rotations)
+        z = jax.vmap(matmul)(offsets / np.array(recipe.stretches)[:, None], rotations)
         pairs = (COMPONENTS[name](z[2 * i : 2 * i + 2]) for i, name in enumerate(recipe.pairs))
         return jnp.concatenate(list(pairs))
+
+
+def _current_precision(table: Array | np.ndarray) -> Array:
+    # JAX remembers a NumPy array's type from its first use, which may have been in 64-bit mode.
+    return jnp.asarray(np.array(table) if isinstance(table, np.ndarray) else table)
 
 
 def random_composition(key: Array, family: int, dimension: int) -> Composition:
