@@ -141,7 +141,7 @@ def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_com
 def test_an_objective_with_large_constants_is_fused():
     problem = rsjax.benchmarks.cec2013(20)
     result = rsjax.minimize(problem.fun, problem.bounds, budget=500, method="rs-cmsa-esii")
-    assert result.fun == pytest.approx(problem.fun(result.x), rel=1e-2)
+    assert result.fun == pytest.approx(float(problem.fun(result.x)), rel=1e-2)
 
 
 def test_an_objective_that_cannot_be_fused_still_compiles():
