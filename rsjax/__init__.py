@@ -1,12 +1,12 @@
 """Find all the global minima of a black-box function in a box, and follow them as it changes."""
 
 from rsjax import benchmarks, functional, plot
+from rsjax._api.interactive import Optimizer, Tracker
+from rsjax._api.minimize import minimize, minimize_many
+from rsjax._api.refine import refine
+from rsjax._api.result import History, Result
+from rsjax._api.track import track, track_many
 from rsjax._core.method import Method
-from rsjax._drivers.interactive import Optimizer, Tracker
-from rsjax._drivers.minimize import minimize, minimize_many
-from rsjax._drivers.refine import refine
-from rsjax._drivers.result import History, Result
-from rsjax._drivers.track import track, track_many
 from rsjax._version import __version__
 
 __all__ = [

@@ -23,13 +23,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rsjax._core import search
 from rsjax._core.config import Config
-from rsjax._core.control import when
 from rsjax._core.machine import STATIC
-from rsjax._core.state import State, Status, blank_state, status
-from rsjax._drivers import checks
-from rsjax._drivers.settings import MOST_MINIMA, configure
+from rsjax._core.search import loop
+from rsjax._core.search.state import State, Status, blank_state, status
+from rsjax._ops.control import when
+from rsjax._problem import checks
+from rsjax._problem.settings import MOST_MINIMA, configure
 
 __all__ = [
     "Config",
@@ -60,7 +60,7 @@ def ask(config: Config, state: State) -> tuple[Array, Array]:
 
     The mask is all false unless the `status` is RUNNING.
     """
-    points, mask, _ = search.ask(config, state)
+    points, mask, _ = loop.ask(config, state)
     return points, mask & _running(config, state)
 
 
@@ -73,7 +73,7 @@ def tell(config: Config, state: State, values: ArrayLike) -> State:
             f"values must have shape ({config.slots},), one for each row that ask gave, "
             f"masked or not; got {values.shape}"
         )
-    return when(_running(config, state), lambda state: search.tell(config, state, values), state)
+    return when(_running(config, state), lambda state: loop.tell(config, state, values), state)
 
 
 def run(
@@ -86,7 +86,7 @@ def run(
         checks.scalar_result(value.shape, value.dtype, f"type {value.dtype}")
         return value.reshape(())
 
-    return search.run(config, objective, state, config.budget)
+    return loop.run(config, objective, state, config.budget)
 
 
 def minima(config: Config, state: State) -> tuple[Array, Array, Array]:
@@ -106,7 +106,7 @@ def enlarge(config: Config, state: State, capacity: int) -> tuple[Config, State]
 
 @jax.jit
 def _init(config: Config, key: Array) -> State:
-    return search.tell(config, blank_state(config, key), jnp.zeros(config.slots))
+    return loop.tell(config, blank_state(config, key), jnp.zeros(config.slots))
 
 
 def _running(config: Config, state: State) -> Array:

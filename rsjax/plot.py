@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from rsjax._drivers import checks
-from rsjax._drivers.objective import checked_objective, real_value
-from rsjax._drivers.result import History, Result
+from rsjax._api.result import History, Result
+from rsjax._problem import checks
+from rsjax._problem.objective import checked_objective, real_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,11 +16,11 @@ from jax import Array, lax
 from matplotlib import pyplot
 
 from rsjax import Method, functional
-from rsjax._core import hill_valley, stopping
 from rsjax._core.config import longest_history
-from rsjax._core.control import choose
-from rsjax._core.generation import gap_to_archive
-from rsjax._core.state import Phase
+from rsjax._core.niching import hill_valley, stopping
+from rsjax._core.search.generation import gap_to_archive
+from rsjax._core.search.state import Phase
+from rsjax._ops.control import choose
 from rsjax.benchmarks import Problem, cec2013
 from rsjax.functional import Config, State, Status
 

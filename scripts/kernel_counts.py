@@ -10,7 +10,7 @@ import numpy as np
 from _common import print_row
 
 from rsjax._core.machine import CLOCKED, STATIC
-from rsjax._drivers.settings import configure_tracking
+from rsjax._problem.settings import configure_tracking
 
 jax.config.update("jax_enable_x64", True)
 config = configure_tracking(

@@ -6,8 +6,9 @@ import jax
 from _common import options, print_row, study, with_mean
 
 from rsjax import Method
-from rsjax._core import generation, scouting
-from rsjax._drivers import programs
+from rsjax._core.restarts import scouting
+from rsjax._core.search import generation
+from rsjax._runtime import programs
 
 PROBLEMS = (14, 15, 16)
 VARIANTS = {

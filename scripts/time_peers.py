@@ -17,10 +17,10 @@ from evosax.algorithms import CMA_ES
 from modcma import c_maes
 
 from rsjax import Method
-from rsjax._drivers import programs
-from rsjax._drivers.driver import Execution
-from rsjax._drivers.workers import cores
 from rsjax._experiments.cec_study import solve
+from rsjax._runtime import programs
+from rsjax._runtime.driver import Execution
+from rsjax._runtime.workers import cores
 from rsjax.benchmarks import Problem, cec2013
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)

@@ -10,7 +10,7 @@ from helpers import BOX, MINIMA, assert_same_points, himmelblau
 import rsjax
 from rsjax import functional
 from rsjax._core.machine import CLOCKED, STATIC
-from rsjax._drivers.settings import configure_tracking
+from rsjax._problem.settings import configure_tracking
 from rsjax.functional import Status
 
 pytestmark = pytest.mark.usefixtures("x64")

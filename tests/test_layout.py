@@ -5,21 +5,55 @@ import ast
 import pytest
 from helpers import ROOT
 
-BASE = {"_linalg", "_files", "_table", "_version"}
-MAY_IMPORT = {
-    "_core": BASE,
-    "benchmarks": BASE,
-    "_drivers": BASE | {"_core"},
-    "_experiments": BASE | {"_core", "_drivers", "benchmarks"},
+# From the bottom up. A module imports from its own part, and from those of lower levels.
+LEVELS = [
+    ["_files", "_table", "_version"],
+    ["_ops"],
+    ["_core.method"],
+    ["_core.config"],
+    ["_core.descent"],
+    ["_core.niching"],
+    ["_core.restarts"],
+    ["_core.search"],
+    ["_core.dynamic"],
+    ["_core.machine"],
+    ["_problem"],
+    ["_runtime"],
+    ["_api"],
+    ["benchmarks", "functional"],
+    ["_experiments"],
+    ["_cli", "plot"],
+    ["__main__"],
+]
+LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
+MODULES = {
+    ".".join(path.relative_to(ROOT / "rsjax").with_suffix("").parts): path
+    for path in sorted((ROOT / "rsjax").rglob("*.py"))
 }
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_a_layer_imports_only_from_below(layer):
-    imported = set()
-    for path in (ROOT / "rsjax" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rsjax"):
-                imported.add(f"{node.module}.{node.names[0].name}".split(".")[1])
-    assert layer in imported
-    assert imported - {layer} <= MAY_IMPORT[layer]
+def part_of(module):
+    (part,) = (part for part in LEVEL if f"{module}.".startswith(f"{part}."))
+    return part
+
+
+def parts_imported_by(part):
+    for module, path in MODULES.items():
+        if f"{module}.".startswith(f"{part}."):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("rsjax"):
+                    for alias in node.names:
+                        yield part_of(f"{node.module}.{alias.name}".removeprefix("rsjax."))
+
+
+def test_every_module_has_its_place():
+    assert {part_of(name) for name in MODULES if "__init__" not in name} == set(LEVEL)
+
+
+@pytest.mark.parametrize("part", LEVEL)
+def test_a_part_imports_only_from_below(part):
+    assert not {other for other in parts_imported_by(part) if LEVEL[other] >= LEVEL[part]} - {part}
+
+
+def test_the_benchmarks_hold_no_optimiser():
+    assert set(parts_imported_by("benchmarks")) == {"benchmarks", "_ops"}

@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 from rsjax import benchmarks
 from rsjax._core.method import Method
-from rsjax._drivers.driver import Execution
 from rsjax._experiments import published
 from rsjax._experiments.cec_study import run_study
 from rsjax._experiments.mmpb_study import Setting, run_setting
 from rsjax._experiments.summary import Summary, open_summary
+from rsjax._runtime.driver import Execution
 from rsjax._table import table
 
 # The columns of the CEC'2013 table that are figures: a heading, and its form in a summary's row.

@@ -12,7 +12,7 @@ import jax
 
 from rsjax._cli import bench, score
 from rsjax._core.method import DEFAULT, NAMED, PARTS
-from rsjax._drivers.checks import MOST_RUNS
+from rsjax._problem.checks import MOST_RUNS
 from rsjax._version import __version__
 
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core import clock, search, state, tracking
 from rsjax._core.config import Config
-from rsjax._core.control import extended
-from rsjax._core.state import Batch
+from rsjax._core.dynamic import clock, tracking
+from rsjax._core.search import loop, state
+from rsjax._core.search.state import Batch
+from rsjax._ops.control import extended
 
 
 class Machine(NamedTuple):
@@ -27,6 +28,6 @@ class Machine(NamedTuple):
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
 
 
-STATIC = Machine("static", state.blank_state, search.ask, search.tell, state.status, search.run)
+STATIC = Machine("static", state.blank_state, loop.ask, loop.tell, state.status, loop.run)
 CLOCKED = Machine("clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run)
 LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status, None)

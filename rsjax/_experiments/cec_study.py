@@ -6,16 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from rsjax._api.minimize import search
+from rsjax._api.result import Result
 from rsjax._core.method import Method
-from rsjax._drivers.driver import Execution
-from rsjax._drivers.minimize import search
-from rsjax._drivers.objective import Objective
-from rsjax._drivers.result import Result
-from rsjax._drivers.settings import configure
 from rsjax._experiments import competition
 from rsjax._experiments.scores import PAPER_ACCURACIES, score_runs, standard_error
 from rsjax._experiments.summary import Summary
 from rsjax._files import atomic
+from rsjax._problem.objective import Objective
+from rsjax._problem.settings import configure
+from rsjax._runtime.driver import Execution
 from rsjax.benchmarks import Problem, cec2013
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rsjax._drivers.result import Result
+from rsjax._api.result import Result
 from rsjax._experiments.scores import ADD, REMOVE, RESET, Report
 
 FILE_NAME = re.compile(r"problem(\d+)run(\d+)\.dat", re.IGNORECASE)

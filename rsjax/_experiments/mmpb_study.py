@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rsjax._api.result import History
+from rsjax._api.track import track_many
 from rsjax._core.method import Method
-from rsjax._drivers.result import History
-from rsjax._drivers.runs import host_row
-from rsjax._drivers.track import track_many
 from rsjax._experiments.scores import standard_error
+from rsjax._runtime.runs import host_row
 from rsjax.benchmarks import MovingPeaks, mmpb
 
 ACCURACY = 1e-5

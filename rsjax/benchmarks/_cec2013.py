@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._linalg import total
+from rsjax._ops.linalg import total
 from rsjax.benchmarks._composition import RECIPES, Composition
 from rsjax.benchmarks._waves import cos_turns, versine
 

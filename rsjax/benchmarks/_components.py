@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rsjax._linalg import squared_norm
+from rsjax._ops.linalg import squared_norm
 from rsjax.benchmarks._waves import cos_turns, versine
 
 

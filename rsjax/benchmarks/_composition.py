@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rsjax._linalg import matmul, squared_norm
+from rsjax._ops.linalg import matmul, squared_norm
 from rsjax.benchmarks._components import COMPONENTS
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rsjax._linalg import squared_norm
+from rsjax._ops.linalg import squared_norm
 
 _SPACING = 0.1  # between any two cones
 _MOST_MOVES = 100  # of one cone, to get clear of the others

@@ -3,7 +3,7 @@ import pytest
 from helpers import MINIMA
 
 import rsjax
-from rsjax._drivers.result import Log
+from rsjax._api.result import Log
 from rsjax._experiments import competition
 from rsjax._experiments.mmpb_study import peak_ratios
 from rsjax._experiments.scores import Report, count_found, score_run

@@ -1,0 +1,180 @@
+"""Ask and tell, for objectives that rsjax cannot call: `Optimizer` and `Tracker`."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsjax._api.result import Result, summarise
+from rsjax._core.config import Config
+from rsjax._core.dynamic import tracking
+from rsjax._core.machine import LIVE, STATIC, Machine
+from rsjax._core.method import Method
+from rsjax._problem import checks
+from rsjax._problem.settings import configure, configure_tracking
+from rsjax._runtime import checkpoint
+from rsjax._runtime.programs import small_program
+from rsjax._runtime.runs import Runs, start
+from rsjax._runtime.stepper import Stepper
+
+_after_change = small_program(tracking.after_change)
+
+
+class _Interactive:
+    _machine: ClassVar[Machine]
+
+    def __init__(self, config: Config, seed: int) -> None:
+        with jax.enable_x64(True):
+            self._take(start(self._machine, config, [checks.seed(seed)]), asked=False)
+
+    @property
+    def done(self) -> bool:
+        """Whether the search is over."""
+        return not self._stepper.running
+
+    def ask(self) -> np.ndarray:
+        """The (k, D) points to evaluate next; k varies. Until `tell`, it gives the same ones."""
+        if self.done:
+            raise RuntimeError(
+                "ask() was called after the search ended: check `done`, then call result()"
+            )
+        self._asked = True
+        return self._stepper.points
+
+    def tell(self, values: ArrayLike) -> None:
+        """Give the value of each point asked, in order. Use NaN for one that failed."""
+        if not self._asked:
+            raise RuntimeError(
+                "tell() has no points to take values for: call ask() before each tell()"
+            )
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"values must be real numbers, with NaN for a failure; got {checks.shown(values)}"
+            )
+        if array.ndim > 1 and array.size != len(array):
+            raise ValueError(f"values must have one number for each point, got shape {array.shape}")
+        with jax.enable_x64(True):
+            self._stepper.tell(array.ravel())
+            self._asked = False
+            if self.done:  # perhaps only until the archive is larger
+                self._take(self._runs(), asked=False)
+
+    def save(self, path: checkpoint.StrPath) -> None:
+        """Write a checkpoint, atomically. Points that were asked can be told after `load`."""
+        checkpoint.save(path, self._runs(), {"asked": self._asked})
+
+    @classmethod
+    def load(cls, path: checkpoint.StrPath) -> Self:
+        """The search that was saved at `path`."""
+        runs, notes = checkpoint.load(path, cls._machine)
+        if "asked" not in notes:
+            raise ValueError(
+                f"the checkpoint {path} is from `minimize`: pass it there as checkpoint="
+            )
+        search = cls.__new__(cls)
+        with jax.enable_x64(True):
+            search._take(runs, asked=notes["asked"])
+        return search
+
+    def _take(self, runs: Runs, *, asked: bool) -> None:
+        runs = runs.with_room()
+        self._config, self._asked = runs.config, asked
+        self._stepper = Stepper(self._machine, runs.config, runs.state(0))
+
+    def _runs(self, state: Any = None) -> Runs:
+        state = self._stepper.state if state is None else state
+        return Runs(self._machine, self._config, jax.tree.map(lambda a: np.asarray(a)[None], state))
+
+
+class Optimizer(_Interactive):
+    """`minimize` turned inside out, for a simulator, a cluster or a lab. It has its settings.
+
+    Example:
+        >>> import rsjax
+        >>> search = rsjax.Optimizer([(-2, 2)], budget=2_000)
+        >>> while not search.done:
+        ...     search.tell([(x[0] ** 2 - 1) ** 2 for x in search.ask()])
+        >>> sorted(search.result().minima[:, 0].round(3).tolist())
+        [-1.0, 1.0]
+    """
+
+    _machine = STATIC
+
+    def __init__(
+        self,
+        bounds: checks.Bounds,
+        *,
+        budget: int | None = None,
+        seed: int = 0,
+        tol: float | None = None,
+        method: str | Method | None = None,
+        within: float = 0.0,
+        max_minima: int | None = None,
+    ) -> None:
+        config = configure(
+            bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+        )
+        super().__init__(config, seed)
+
+    def result(self) -> Result:
+        """What has been found so far. It can be called at any time."""
+        runs = self._runs()
+        return summarise(runs.config, runs.state(0), self._stepper.evaluations, runs.status[0])
+
+
+class Tracker(_Interactive):
+    """`track` turned inside out, for a live system. It has no budget, and goes on while you ask.
+
+    Args:
+        detect: Whether to look out for changes by evaluating known points again. Turn it off if
+            you announce every change, and no evaluation is spent on that.
+
+    The other arguments are those of `track`.
+    """
+
+    _machine = LIVE
+
+    def __init__(
+        self,
+        bounds: checks.Bounds,
+        *,
+        seed: int = 0,
+        tol: float | None = None,
+        method: str | Method | None = None,
+        within: float = 0.0,
+        noise: float = 0.0,
+        detect: bool = True,
+    ) -> None:
+        config = configure_tracking(
+            bounds,
+            steps=1,
+            budget=1,
+            tol=tol,
+            within=within,
+            noise=noise,
+            method=method,
+            detect=detect,
+        )
+        super().__init__(config, seed)
+
+    @property
+    def changes(self) -> int:
+        """How many changes have been noticed or announced."""
+        return int(np.asarray(self._stepper.state.changes))
+
+    def announce_change(self) -> None:
+        """Say that the landscape has changed. Points that were asked and not told are withdrawn."""
+        with jax.enable_x64(True):
+            self._take(self._runs(_after_change(self._config, self._stepper.state)), asked=False)
+
+    def result(self) -> Result:
+        """The minima found since the last change. Its `nfev` counts from the very start."""
+        runs = self._runs()
+        return summarise(
+            runs.config, runs.state(0).search, self._stepper.evaluations, runs.status[0]
+        )

@@ -1,0 +1,191 @@
+"""`minimize` and `minimize_many`."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+from rsjax._api import refine
+from rsjax._api.result import Result, summarise
+from rsjax._core.config import Config
+from rsjax._core.machine import STATIC
+from rsjax._core.method import Method
+from rsjax._problem import checks
+from rsjax._problem.objective import Objective, checked_objective
+from rsjax._problem.settings import configure
+from rsjax._runtime.checkpoint import StrPath
+from rsjax._runtime.driver import Execution, drive
+from rsjax._runtime.runs import Runs
+from rsjax._runtime.workers import Mapper
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: checks.Bounds,
+    args: tuple[Any, ...] = (),
+    *,
+    budget: int | None = None,
+    seed: int = 0,
+    tol: float | None = None,
+    method: str | Method | None = None,
+    jit: bool | None = None,
+    within: float = 0.0,
+    max_minima: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], object] | None = None,
+    polish: bool = False,
+    workers: int | Mapper = 1,
+    checkpoint: StrPath | None = None,
+    progress: bool | None = None,
+    dtype: Any = "float64",
+) -> Result:
+    """Find all the global minima of a function in a box.
+
+    Args:
+        fun: `fun(x, *args)` takes one point of shape (D,) and returns a scalar. NaN and +inf rank
+            last. No point outside the box is ever passed.
+        bounds: D (low, high) pairs, or a `scipy.optimize.Bounds`. Equal bounds fix a variable.
+        args: Further arguments of `fun`. Their numbers are traced: new values compile nothing.
+        budget: The most evaluations to spend; 20,000 D by default.
+        seed: The same seed gives the same result.
+        tol: A minimum this near the best value counts as global. By default 1e-5, and less if the
+            objective's values vary by less than 1. It is never finer than rounding.
+        method: A method's name, or a `Method`. By default the best one.
+        jit: None traces `fun` if JAX can, and otherwise calls it from Python. True insists on
+            tracing. False always calls it from Python, as a random or stateful `fun` needs.
+        within: Also keep the local minima whose value is within this distance of the best.
+        max_minima: Stop once this many minima are held.
+        time_limit: Stop after about this many seconds, compilation included.
+        callback: Called with the `Result` so far about every ten generations. To stop the search
+            it returns True or raises `StopIteration`.
+        polish: Improve the minima with `refine`, for which 5% of the budget is kept back.
+        workers: Evaluate a Python `fun` in this many processes (-1: one for each core), or
+            through this map function.
+        checkpoint: A file to save the search to every few seconds, and to resume from if it exists.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook once a
+            run has taken five seconds.
+        dtype: "float64" or "float32". JAX's global setting is neither needed nor changed.
+
+    Returns:
+        The minima, best first. An exception on the way, Ctrl-C included, carries what was found
+        so far as its `partial_result`.
+
+    Example:
+        >>> import rsjax
+        >>> result = rsjax.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)])
+        >>> sorted(result.minima[:, 0].round(3).tolist())
+        [-1.0, 1.0]
+    """
+    config = configure(
+        bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+    )
+    execution = Execution(
+        jit=jit,
+        workers=workers,
+        dtype=dtype,
+        time_limit=time_limit,
+        callback=callback,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    objective = checked_objective(fun, args, (), 1)
+    return search(
+        config, objective, [checks.seed(seed)], execution, polish, lambda results: results[0]
+    )
+
+
+def minimize_many(
+    fun: Callable[..., Any],
+    bounds: checks.Bounds,
+    args: tuple[Any, ...] = (),
+    *,
+    seeds: Iterable[int] = range(50),
+    batched_args: tuple[Any, ...] = (),
+    budget: int | None = None,
+    tol: float | None = None,
+    method: str | Method | None = None,
+    jit: bool | None = None,
+    within: float = 0.0,
+    max_minima: int | None = None,
+    time_limit: float | None = None,
+    polish: bool = False,
+    workers: int | Mapper = 1,
+    checkpoint: StrPath | None = None,
+    progress: bool | None = None,
+    dtype: Any = "float64",
+    batch_size: int | None = None,
+) -> list[Result]:
+    """Run `minimize` for each seed, in one compiled program on all cores, devices and hosts.
+
+    Args:
+        seeds: One run for each. A run's result does not depend on the others.
+        batched_args: Arguments that follow `args`, each with a leading axis of one entry a run.
+        batch_size: How many runs a device takes at once under `vmap`. By default an accelerator
+            takes as many as fit, and a CPU core takes its runs in turn, which is faster there.
+
+    The other arguments are those of `minimize`; `budget` is for each run.
+
+    Example:
+        >>> import rsjax
+        >>> results = rsjax.minimize_many(
+        ...     lambda x, a: (x[0] ** 2 - a) ** 2, [(-4, 4)], seeds=[0, 0], batched_args=([4, 9],)
+        ... )
+        >>> [sorted(result.minima[:, 0].round(3).tolist()) for result in results]
+        [[-2.0, 2.0], [-3.0, 3.0]]
+    """
+    config = configure(
+        bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+    )
+    execution = Execution(
+        jit=jit,
+        workers=workers,
+        batch_size=batch_size,
+        dtype=dtype,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+        progress=progress,
+        across_hosts=True,
+    )
+    seeds = checks.seeds(seeds)
+    objective = checked_objective(fun, args, batched_args, len(seeds))
+    return search(config, objective, seeds, execution, polish, list)
+
+
+def results_of(runs: Runs, ending: str | None = None) -> list[Result]:
+    """A result for each run."""
+    return [
+        summarise(runs.config, runs.state(run), int(runs.states.evaluations[run]), status, ending)
+        for run, status in enumerate(runs.status)
+    ]
+
+
+def search(
+    config: Config,
+    objective: Objective,
+    seeds: list[int],
+    execution: Execution,
+    polish: bool,
+    present: Callable[[list[Result]], Any],
+) -> Any:
+    """Search, polish if asked to, and `present` the results in the form that the caller returns."""
+    if not checks.flag("polish", polish):
+        return drive(
+            STATIC, config, objective, seeds, execution, lambda *end: present(results_of(*end))
+        )
+    with jax.enable_x64(execution.double):
+        traced = objective.trace(len(config.low), 0, execution.jit)
+        if traced is None:
+            raise ValueError(
+                "polish=True needs gradients, so a fun that JAX can trace, without jit=False or "
+                "workers: write it with jax.numpy, or leave polish out"
+            )
+        shorter = dataclasses.replace(config, budget=config.budget - refine.reserve(config.budget))
+        found = search(shorter, objective, seeds, execution, False, present)
+        shared, own = objective.numbers()
+        return present(
+            [
+                refine.polish_result(result, config, traced, shared + [leaf[run] for leaf in own])
+                for run, result in enumerate(found if isinstance(found, list) else [found])
+            ]
+        )

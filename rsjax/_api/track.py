@@ -1,0 +1,127 @@
+"""`track` and `track_many`."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from rsjax._api.result import History, summarise
+from rsjax._core.machine import CLOCKED
+from rsjax._core.method import Method
+from rsjax._core.search.state import Status
+from rsjax._problem import checks
+from rsjax._problem.objective import checked_objective
+from rsjax._problem.settings import configure_tracking
+from rsjax._runtime.checkpoint import StrPath
+from rsjax._runtime.driver import Execution, drive
+from rsjax._runtime.runs import Runs, host_row
+from rsjax._runtime.workers import Mapper
+
+
+def track(
+    fun: Callable[..., Any],
+    bounds: checks.Bounds,
+    args: tuple[Any, ...] = (),
+    *,
+    steps: int = 60,
+    budget: int = 15_000,
+    seed: int = 0,
+    tol: float | None = None,
+    method: str | Method | None = None,
+    jit: bool | None = None,
+    within: float = 0.0,
+    noise: float = 0.0,
+    workers: int | Mapper = 1,
+    checkpoint: StrPath | None = None,
+    progress: bool | None = None,
+    dtype: Any = "float64",
+) -> History:
+    """Follow all the global minima of a function that changes.
+
+    The time t advances after every `budget` evaluations. The search is not told: it notices by
+    evaluating known points again, and those evaluations are charged too.
+
+    Args:
+        fun: `fun(x, t, *args)`, where t is an integer from 0 to `steps` - 1.
+        steps: How many time steps there are.
+        budget: Evaluations in each step.
+        noise: The most by which two evaluations of one point may differ without a change. If it
+            is set, `tol` is ten times it by default.
+
+    The other arguments are those of `minimize`.
+
+    Returns:
+        A `Result` for each time step.
+
+    Example:
+        >>> import rsjax
+        >>> history = rsjax.track(
+        ...     lambda x, t: (x[0] ** 2 - (1 + t) ** 2) ** 2, [(-4, 4)], steps=3, budget=3_000
+        ... )
+        >>> sorted(history[2].minima[:, 0].round(3).tolist())
+        [-3.0, 3.0]
+    """
+    config = configure_tracking(
+        bounds, steps=steps, budget=budget, tol=tol, within=within, noise=noise, method=method
+    )
+    execution = Execution(
+        jit=jit, workers=workers, dtype=dtype, checkpoint=checkpoint, progress=progress
+    )
+    objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
+    return drive(CLOCKED, config, objective, seeds, execution, lambda *end: _histories(*end)[0])
+
+
+def track_many(
+    fun: Callable[..., Any],
+    bounds: checks.Bounds,
+    args: tuple[Any, ...] = (),
+    *,
+    seeds: Iterable[int] = range(30),
+    batched_args: tuple[Any, ...] = (),
+    steps: int = 60,
+    budget: int = 15_000,
+    tol: float | None = None,
+    method: str | Method | None = None,
+    jit: bool | None = None,
+    within: float = 0.0,
+    noise: float = 0.0,
+    workers: int | Mapper = 1,
+    checkpoint: StrPath | None = None,
+    progress: bool | None = None,
+    dtype: Any = "float64",
+    batch_size: int | None = None,
+) -> list[History]:
+    """Run `track` for each seed, on `fun(x, t, *args, *batched_args)`.
+
+    The arguments are those of `track` and `minimize_many`.
+    """
+    config = configure_tracking(
+        bounds, steps=steps, budget=budget, tol=tol, within=within, noise=noise, method=method
+    )
+    execution = Execution(
+        jit=jit,
+        workers=workers,
+        batch_size=batch_size,
+        dtype=dtype,
+        checkpoint=checkpoint,
+        progress=progress,
+        across_hosts=True,
+    )
+    seeds = checks.seeds(seeds)
+    objective = checked_objective(fun, args, batched_args, len(seeds))
+    return drive(CLOCKED, config, objective, seeds, execution, _histories)
+
+
+def _histories(runs: Runs, ending: str | None) -> list[History]:
+    """The steps that have ended, and for a run that was cut short the step that it was in."""
+    config, histories = runs.config, []
+    for run, status in enumerate(runs.status):
+        timeline = runs.state(run)
+        results = [
+            summarise(config, host_row(timeline.snapshots, t), config.budget, Status.BUDGET_SPENT)
+            for t in range(timeline.time)
+        ]
+        watch = timeline.present.watch
+        if timeline.time < config.steps:
+            spent = int(timeline.evaluations - timeline.time * config.budget)
+            results.append(summarise(config, watch.search, spent, status, ending))
+        histories.append(History(tuple(results), int(watch.changes)))
+    return histories

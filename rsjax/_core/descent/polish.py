@@ -1,0 +1,107 @@
+"""Polishing a point by projected L-BFGS, differentiably by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._ops.control import choose
+
+# Limits on a step, as shares of the box. They keep a point in the basin that it started in.
+_FIRST_REACH = 1e-3
+_LONGEST_REACH = 0.05
+
+
+class _Descent(NamedTuple):
+    point: Array  # (D,) the last point accepted
+    value: Array  # ()
+    slope: Array  # (D,) the gradient in units of the box, zero where a bound holds the variable
+    move: Array  # (D,) the next step to try, in units of the box
+    memory: Any  # optax's L-BFGS state
+    calls: Array  # ()
+
+
+def polish(
+    fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: Array | int
+) -> tuple[Array, Array]:
+    """Return the nearby minimum, and how many value-and-gradient calls it took (at least one).
+
+    The derivative is that of the root of the gradient, over the variables not held at a bound.
+    """
+    width = jnp.where(high > low, high - low, 1)
+
+    def free(point: Array) -> Array:
+        return ~_held(point, jax.grad(fun)(point), low, high)
+
+    def stationarity(point: Array) -> Array:
+        moves = free(lax.stop_gradient(point))
+        gradient = jax.grad(fun)(jnp.where(moves, point, lax.stop_gradient(point)))
+        return jnp.where(moves, gradient * width, 0)
+
+    def solve(_: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
+        point, calls = _descend(fun, start, low, high, max_calls)
+        return point, (calls.astype(float), ((point > low) & (point < high)).astype(float))
+
+    def solve_linear(hessian: Callable[[Array], Array], right: Array) -> Array:
+        scaled = jax.jacfwd(hessian)(jnp.zeros_like(right)) * width[None]
+        return width * jnp.matmul(jnp.linalg.pinv(scaled), right, precision=lax.Precision.HIGHEST)
+
+    point, (calls, inside) = lax.custom_root(stationarity, start, solve, solve_linear, has_aux=True)
+    return jnp.where(inside > 0, point, lax.stop_gradient(point)), calls.astype(int)
+
+
+def _held(point: Array, gradient: Array, low: Array, high: Array) -> Array:
+    return ((point <= low) & ~(gradient < 0)) | ((point >= high) & ~(gradient > 0))
+
+
+def _descend(
+    fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: Array | int
+) -> tuple[Array, Array]:
+    import optax  # slow to import, and most programs never polish
+
+    lbfgs, eps = optax.scale_by_lbfgs(), jnp.finfo(start.dtype).eps
+    width = jnp.where(high > low, high - low, 1)
+
+    def look(point: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(fun)(point)
+        gradient = jnp.where(_held(point, gradient, low, high), 0, gradient)
+        return value.astype(float), gradient * width
+
+    def aim(point: Array, slope: Array, memory: Any, reach: Array | float) -> tuple[Array, Any]:
+        newton, learned = lbfgs.update(slope, memory, point / width)
+        newton = jnp.where(_held(point, slope, low, high), 0, newton)
+        # Without curvature, or with the wrong sign of it, forget it all and go straight down.
+        usable = (memory.count > 0) & (jnp.sum(newton * slope) > 0) & jnp.all(jnp.isfinite(newton))
+        direction = jnp.where(usable, newton, slope)
+        length = jnp.max(jnp.abs(direction))
+        scale = jnp.where(usable, jnp.minimum(1, reach / length), reach / length)
+        afresh = lbfgs.update(slope, lbfgs.init(point), point / width)[1]
+        return -scale * direction, choose(usable, learned, afresh)
+
+    def target(descent: _Descent) -> Array:
+        return jnp.clip(descent.point + descent.move * width, low, high)
+
+    def attempt(old: _Descent) -> _Descent:
+        point = target(old)
+        value, slope = look(point)
+        promised = jnp.sum(old.slope * (point - old.point) / width)
+        lower = value < old.value + 1e-4 * jnp.minimum(promised, 0)
+        # Once the values agree to rounding, only the gradient can still show progress.
+        level = value <= old.value + 4 * eps * jnp.abs(old.value)
+        flatter = jnp.sum(slope**2) < 0.8 * jnp.sum(old.slope**2)
+        reach = jnp.clip(4 * jnp.max(jnp.abs(old.move)), _FIRST_REACH, _LONGEST_REACH)
+        onward = _Descent(point, value, slope, *aim(point, slope, old.memory, reach), old.calls + 1)
+        shorter = old._replace(move=old.move / 4, calls=old.calls + 1)
+        return choose(lower | (level & flatter), onward, shorter)
+
+    def going(descent: _Descent) -> Array:
+        # A NaN step, from a gradient that is zero or not finite, fails the comparison too.
+        shift = jnp.abs(target(descent) - descent.point) / (jnp.abs(descent.point) + eps * width)
+        return (descent.calls < max_calls) & (jnp.max(shift) > eps)
+
+    value, slope = look(start)
+    move, memory = aim(start, slope, lbfgs.init(start), _FIRST_REACH)
+    end = lax.while_loop(going, attempt, _Descent(start, value, slope, move, memory, jnp.array(1)))
+    return jnp.where(end.value <= value, end.point, start), end.calls

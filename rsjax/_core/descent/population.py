@@ -1,0 +1,72 @@
+"""The sampling distribution of a restart, N(mean, σ²C), and the points drawn from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._ops.linalg import matmul
+
+
+class Individuals(NamedTuple):
+    """Rows of points in the unit cube, with what recombination needs to know of each."""
+
+    points: Array  # (n, D)
+    directions: Array  # (n, D) s_j at birth
+    log_step_sizes: Array  # (n,) ln σ_j
+    violations: Array  # (n,) how far outside the box; zero unless repair is off
+    values: Array  # (n,) inf until evaluated
+    present: Array  # (n,) false for padding and for elites that were dropped
+
+
+class Population(NamedTuple):
+    """C is never formed: its factor and that factor's inverse are updated directly."""
+
+    mean: Array  # (D,)
+    step_size: Array  # () σ
+    factor: Array  # (D, D) with C = factorᵀ factor, so that z @ factor ~ N(0, C)
+    inverse: Array  # (D, D) the inverse of `factor`
+    elites: Individuals  # best first
+
+    @property
+    def best_point(self) -> Array:
+        """The best point of the last pool."""
+        return self.elites.points[0]
+
+    @property
+    def best_value(self) -> Array:
+        """Its value; inf before the first generation."""
+        return self.elites.values[0]
+
+    @property
+    def spread(self) -> Array:
+        """√trace(σ²C): at least the largest standard deviation, and at most √D times it."""
+        return self.step_size * jnp.sqrt(jnp.sum(self.factor**2))
+
+    @property
+    def condition(self) -> Array:
+        """trace(C) trace(C⁻¹) / D: within a factor D of the condition number of C."""
+        return jnp.sum(self.factor**2) * jnp.sum(self.inverse**2) / len(self.mean)
+
+    def whiten(self, points: Array) -> Array:
+        """(n, D) offsets from the mean, in units in which the distribution is N(0, I)."""
+        return matmul(points - self.mean[None], self.inverse / self.step_size)
+
+
+def nobody(rows: int, dimension: int) -> Individuals:
+    """Padding."""
+    return Individuals(
+        points=jnp.zeros((rows, dimension)),
+        directions=jnp.zeros((rows, dimension)),
+        log_step_sizes=jnp.zeros(rows),
+        violations=jnp.zeros(rows),
+        values=jnp.full(rows, jnp.inf, float),
+        present=jnp.zeros(rows, bool),
+    )
+
+
+def fresh_population(mean: Array, step_size: Array | float, elites: int) -> Population:
+    """A population with C = I and room for `elites` elites (eq. 9)."""
+    identity = jnp.eye(len(mean))
+    step_size = jnp.asarray(step_size, float)
+    return Population(mean, step_size, identity, identity, nobody(elites, len(mean)))

@@ -1,0 +1,72 @@
+"""Elitist selection, and the update of the distribution (eq. 2 to 4 and 7)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._core.config import Rates
+from rsjax._core.descent.population import Individuals, Population
+from rsjax._ops.linalg import matmul, squared_norm, total
+from rsjax._ops.order import smallest
+
+
+def recombine(
+    population: Population, offspring: Individuals, rates: Rates, *, renew: bool, repaired: bool
+) -> Population:
+    """Move the population towards the best of its evaluated offspring and its elites.
+
+    With `renew` an elite's direction is taken afresh from the current mean (eq. 7). `repaired`
+    promises that no point lies outside the box.
+    """
+    pool = jax.tree.map(lambda *rows: jnp.concatenate(rows), offspring, population.elites)
+    most_parents, most_elites = len(rates.weights), len(population.elites.values)
+    order = smallest(
+        jnp.where(pool.present, pool.values, jnp.inf),
+        max(most_parents, most_elites),
+        None if repaired else jnp.where(pool.present, pool.violations, jnp.inf),
+    )
+    ranked = jax.tree.map(lambda rows: rows.at[order].get(mode="promise_in_bounds"), pool)
+    parents = jax.tree.map(lambda rows: rows[:most_parents], ranked)
+    elites = jax.tree.map(lambda rows: rows[:most_elites], ranked)
+
+    directions = parents.directions
+    if renew:
+        directions = (parents.points - population.mean[None]) * jnp.exp(-parents.log_step_sizes)[
+            :, None
+        ]
+    factor, inverse = adapt_shape(
+        population.factor, population.inverse, directions, rates.weights, rates.shape_time
+    )
+    pool_log_step_size = jnp.sum(jnp.where(pool.present, pool.log_step_sizes, 0)) / jnp.sum(
+        pool.present, dtype=float
+    )
+    growth = total(rates.weights * parents.log_step_sizes) - pool_log_step_size
+    return Population(
+        mean=matmul(rates.weights, parents.points),
+        step_size=population.step_size * jnp.exp(growth),
+        factor=factor,
+        inverse=inverse,
+        elites=elites._replace(present=elites.present & (jnp.arange(most_elites) < rates.elites)),
+    )
+
+
+def adapt_shape(
+    factor: Array, inverse: Array, directions: Array, weights: Array, shape_time: Array
+) -> tuple[Array, Array]:
+    """Eq. 2 on a factor of C and on its inverse, as one rank-one update for each parent.
+
+    This costs O(μ D²) and needs no decomposition (Suttorp, Hansen and Igel, 2009).
+    """
+
+    def add(pair: tuple[Array, Array], direction: Array) -> tuple[tuple[Array, Array], None]:
+        factor, inverse = pair
+        white = matmul(direction, inverse)
+        root = jnp.sqrt(1 + squared_norm(white))
+        gain = white / (1 + root)
+        factor = factor + gain[:, None] * direction[None, :]
+        inverse = inverse - total(inverse * white[None, :])[:, None] * (gain / root)[None, :]
+        return (factor, inverse), None
+
+    decay = jnp.sqrt(1 - 1 / shape_time)
+    scaled = directions * jnp.sqrt(weights / shape_time)[:, None]
+    return lax.scan(add, (factor * decay, inverse / decay), scaled)[0]

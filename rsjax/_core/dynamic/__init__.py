@@ -1,0 +1,1 @@
+"""Following the minima of a landscape that changes."""

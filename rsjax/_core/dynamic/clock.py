@@ -1,0 +1,135 @@
+"""A landscape that changes after every `budget` evaluations, and a record of each time step.
+
+The clock stands outside the tracking search, which sees only values. A batch that straddles a
+change is evaluated in two parts, each at its own time.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._core.config import Config
+from rsjax._core.dynamic import tracking
+from rsjax._core.dynamic.tracking import Watch
+from rsjax._core.niching.archive import Archive
+from rsjax._core.search.loop import first
+from rsjax._core.search.state import Batch, Seen, Status
+from rsjax._ops.control import when, with_row
+
+
+class Snapshot(NamedTuple):
+    """What a tracking search holds at the moment when the landscape changes."""
+
+    archive: Archive
+    seen: Seen
+    restarts: Array  # () since the last change that was noticed
+
+
+class _Present(NamedTuple):
+    watch: Watch
+    values: Array  # (rows,) of the pending batch
+    known: Array  # (rows,) which of them have been evaluated
+    evaluations: Array  # () in all, those included
+
+
+class Timeline(NamedTuple):
+    """A tracking search under the clock."""
+
+    present: _Present
+    time: Array  # () t
+    snapshots: Snapshot  # stacked, (steps, ...); filled before t
+
+    @property
+    def evaluations(self) -> Array:
+        """Spent so far."""
+        return self.present.evaluations
+
+    @property
+    def archive(self) -> Archive:
+        """The minima held now."""
+        return self.present.watch.archive
+
+
+def snapshot(watch: Watch) -> Snapshot:
+    """What the search holds now."""
+    return Snapshot(watch.archive, watch.search.seen, watch.search.restarts)
+
+
+def blank(config: Config, key: Array) -> Timeline:
+    """A timeline at t = 0."""
+    watch, zero = tracking.blank(config, key), jnp.zeros((), int)
+    mask = tracking.ask(config, watch).mask
+    snapshots = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (config.steps, *a.shape)), snapshot(watch)
+    )
+    return Timeline(
+        _Present(watch, jnp.zeros(len(mask)), jnp.zeros_like(mask), zero), zero, snapshots
+    )
+
+
+def ask(config: Config, timeline: Timeline) -> Batch:
+    """The rows of the search's batch that fall into this time step, with t as their extra."""
+    return _ask(config, timeline.time, timeline.present)
+
+
+def tell(config: Config, timeline: Timeline, values: Array) -> Timeline:
+    """Take the values of what `ask` gave."""
+    present = _tell(config, timeline.time, timeline.present, values)
+    return _tick(config, timeline._replace(present=present))
+
+
+def status(config: Config, timeline: Timeline) -> Array:
+    """A `Status`, as an integer array."""
+    xp = timeline.time.__array_namespace__()
+    going = tracking.status(config, timeline.present.watch)
+    return xp.where(timeline.time >= config.steps, Status.BUDGET_SPENT.value, going)
+
+
+def run(
+    config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
+) -> Timeline:
+    """Step until the last time step ends, the archive is full, or `until` evaluations are spent."""
+
+    def going(limit: Array | int, present: _Present) -> Array:
+        return (present.evaluations < limit) & ~present.watch.archive.full
+
+    def time_step(timeline: Timeline) -> Timeline:
+        # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
+        def advance(present: _Present) -> _Present:
+            points = _ask(config, timeline.time, present).points
+            values = jax.vmap(fun, in_axes=(0, None))(points, timeline.time)
+            return _tell(config, timeline.time, present, values)
+
+        limit = jnp.minimum(until, (timeline.time + 1) * config.budget)
+        present = lax.while_loop(partial(going, limit), advance, timeline.present)
+        return _tick(config, timeline._replace(present=present))
+
+    end = jnp.minimum(until, config.steps * config.budget)
+    return lax.while_loop(lambda timeline: going(end, timeline.present), time_step, timeline)
+
+
+def _ask(config: Config, time: Array, present: _Present) -> Batch:
+    points, wanted, _ = tracking.ask(config, present.watch)
+    left = (time + 1) * config.budget - present.evaluations
+    return Batch(points, first(wanted & ~present.known, left), (time,))
+
+
+def _tell(config: Config, time: Array, present: _Present, values: Array) -> _Present:
+    mask = _ask(config, time, present).mask
+    values, known = jnp.where(mask, values.astype(float), present.values), present.known | mask
+    complete = jnp.all(known | ~tracking.ask(config, present.watch).mask)
+    watch = when(complete, lambda watch: tracking.tell(config, watch, values), present.watch)
+    return _Present(watch, values, known & ~complete, present.evaluations + jnp.sum(mask))
+
+
+def _tick(config: Config, timeline: Timeline) -> Timeline:
+    def close(timeline: Timeline) -> Timeline:
+        held = snapshot(timeline.present.watch)
+        snapshots = with_row(timeline.snapshots, timeline.time, held)
+        return timeline._replace(time=timeline.time + 1, snapshots=snapshots)
+
+    return when(timeline.evaluations >= (timeline.time + 1) * config.budget, close, timeline)

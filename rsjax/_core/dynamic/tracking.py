@@ -1,0 +1,137 @@
+"""A search that watches for changes by re-evaluating sentinels, and starts afresh at each one.
+
+The sentinels come last in a batch. So they see any change that falls within it, and a generation
+that mixes two landscapes is thrown away.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.config import Config
+from rsjax._core.dynamic.change import Past, no_past, respond, starts_from
+from rsjax._core.niching.archive import Archive
+from rsjax._core.restarts.placing import Starts
+from rsjax._core.search import loop
+from rsjax._core.search.state import (
+    Batch,
+    Phase,
+    State,
+    Status,
+    blank_state,
+    rounding_error,
+    tolerance,
+)
+from rsjax._ops.control import choose, row, when
+from rsjax._ops.random import draw
+
+
+class Sentinels(NamedTuple):
+    """Random points whose values are known."""
+
+    points: Array  # (slots, D)
+    values: Array  # (slots,)
+    checks: Array  # () re-evaluations so far, which picks the next to be checked
+
+
+class Watch(NamedTuple):
+    """The state of a tracking search."""
+
+    search: State  # since the last change that was noticed
+    sentinels: Sentinels
+    past: Past
+    evaluations: Array  # () since the very start
+    changes: Array  # () noticed or announced
+
+    @property
+    def archive(self) -> Archive:
+        """The minima held now."""
+        return self.search.archive
+
+
+def blank(config: Config, key: Array) -> Watch:
+    """A tracking search whose first batch is its sentinels."""
+    past, zero = no_past(config), jnp.zeros((), int)
+    return _fresh(
+        config, blank_state(config, key), past, starts_from(past, jnp.ones(())), zero, zero
+    )
+
+
+def ask(config: Config, watch: Watch) -> Batch:
+    """The search's batch and then the sentinels to check, or first of all the sentinels alone."""
+    state = watch.search
+    baseline = config.detect & (state.phase == Phase.UNPLACED)
+    points = jnp.where(baseline, watch.sentinels.points, state.batch.points)
+    mask = baseline | loop.wanted(config, state)
+    checked, _ = _to_check(config, watch)
+    checking = jnp.full(len(checked), config.detect & (state.phase == Phase.EVOLVING))
+    return Batch(
+        config.to_box(jnp.concatenate([points, checked])), jnp.concatenate([mask, checking])
+    )
+
+
+def tell(config: Config, watch: Watch, values: Array) -> Watch:
+    """Pass the values to the search, unless a sentinel shows that the landscape has changed."""
+    mask, state, sentinels = ask(config, watch).mask, watch.search, watch.sentinels
+    values = jnp.where(jnp.isnan(values), jnp.inf, values.astype(float))
+    own, checks = values[: config.slots], values[config.slots :]
+    _, expected = _to_check(config, watch)
+    slack = jnp.maximum(config.noise, tolerance(config, state.seen) / 10)
+    slack = jnp.maximum(slack, rounding_error(config, jnp.minimum(abs(checks), abs(expected))))
+    changed = jnp.any(mask[config.slots :] & (abs(checks - expected) > slack))
+
+    sentinels = sentinels._replace(
+        values=jnp.where(state.phase == Phase.UNPLACED, own, sentinels.values),
+        checks=sentinels.checks + jnp.sum(mask[config.slots :]),
+    )
+    state = when(~changed, lambda s: loop.step(config, s, own, loop.wanted(config, s)), state)
+    watch = watch._replace(
+        search=state, sentinels=sentinels, evaluations=watch.evaluations + jnp.sum(mask)
+    )
+    return when(changed, lambda watch: after_change(config, watch), watch)
+
+
+def after_change(config: Config, watch: Watch) -> Watch:
+    """Turn the archive into history, and begin again from it."""
+    # If no minimum was found since the last change, the plan made then still stands.
+    assert watch.search.starts is not None
+    plan = (watch.past, starts_from(watch.past, watch.search.starts.step_sizes))
+    past, starts = when(
+        jnp.any(watch.archive.live), lambda _: respond(config, watch.past, watch.archive), plan
+    )
+    return _fresh(config, watch.search, past, starts, watch.evaluations, watch.changes + 1)
+
+
+def status(config: Config, watch: Watch) -> Array:
+    """A tracking search has no end of its own, but it pauses when its archive is full."""
+    return watch.archive.full * Status.ARCHIVE_FULL.value
+
+
+def _fresh(
+    config: Config, old: State, past: Past, starts: Starts, evaluations: Array, changes: Array
+) -> Watch:
+    stream, _, points = draw(old.stream, (config.slots, config.dimension))
+    state = blank_state(config, stream.key)._replace(stream=stream, starts=starts)
+    sentinels = Sentinels(points, jnp.zeros(config.slots), jnp.zeros((), int))
+    return Watch(state, sentinels, past, evaluations, changes)
+
+
+def _to_check(config: Config, watch: Watch) -> tuple[Array, Array]:
+    """The next sentinels and their known values: in turn a random one and an archived minimum.
+
+    The minima reveal a change in a small part of the box, which random points would miss.
+    """
+    sentinels, archive = watch.sentinels, watch.archive
+    rows = jnp.arange(config.capacity)
+    count = 1 if config.method.hurry else max(1, config.slots // 10)
+    used = jnp.maximum(jnp.sum(archive.found_at > 0), 1)
+
+    def pick(check: Array) -> tuple[Array, Array]:
+        entry = jnp.min(jnp.where(archive.live & (rows >= check // 2 % used), rows, len(rows)))
+        minimum = row((archive.points, archive.values), entry % len(rows))
+        random = row((sentinels.points, sentinels.values), check // 2 % config.slots)
+        return choose((check % 2 == 1) & (entry < len(rows)), minimum, random)
+
+    return jax.vmap(pick)(sentinels.checks + jnp.arange(count))

@@ -1,0 +1,1 @@
+"""Keeping restarts apart, ending them, and telling their ends apart."""

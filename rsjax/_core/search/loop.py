@@ -1,0 +1,167 @@
+"""One step of the search, which takes the values of one batch and prepares the next."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._core.config import Config, most_elites
+from rsjax._core.descent.population import fresh_population
+from rsjax._core.niching.archive import Archive, after_landings
+from rsjax._core.niching.stopping import rewound
+from rsjax._core.restarts import cohort as cohorts
+from rsjax._core.restarts import placing, scouting
+from rsjax._core.restarts.cohort import Cohort
+from rsjax._core.search import generation, verdict
+from rsjax._core.search.state import Batch, Phase, State, Status, status
+from rsjax._ops.control import row, when, with_row
+from rsjax._ops.random import Stream
+
+
+def wanted(config: Config, state: State) -> Array:
+    """Which rows of the batch need a value, whatever the budget."""
+    batch = state.batch
+    return batch.present if config.method.repair else batch.present & (batch.violations == 0)
+
+
+def first(mask: Array, count: Array) -> Array:
+    """The mask with only its first `count` rows left on."""
+    index = jnp.arange(len(mask))
+    return mask & (jnp.sum(mask[:, None] & (index[:, None] < index[None, :]), axis=0) < count)
+
+
+def ask(config: Config, state: State) -> Batch:
+    """The points to evaluate next, within the budget."""
+    mask = first(wanted(config, state), config.budget - state.evaluations)
+    return Batch(config.to_box(state.batch.points), mask)
+
+
+def tell(config: Config, state: State, values: Array) -> State:
+    """Take the values of what `ask` gave."""
+    return step(config, state, values, ask(config, state).mask)
+
+
+def step(config: Config, state: State, values: Array, mask: Array) -> State:
+    """Charge the masked values, learn from them, and prepare the next batch."""
+    values = jnp.where(mask & ~jnp.isnan(values), values.astype(float), jnp.inf)
+    state = _charge(state, values, mask)
+    probing = (state.phase == Phase.MERGE_TEST) | (state.phase == Phase.BASIN_TEST)
+    state = when(
+        state.phase == Phase.EVOLVING, lambda s: generation.evolve(config, s, values), state
+    )
+    state = when(probing, lambda s: verdict.read_probe(config, s, values[0]), state)
+    state = when(state.phase == Phase.ENDED, partial(verdict.judge, config), state)
+    if state.cohort is None:
+        state = when(state.phase > Phase.ENDED, partial(_restart, config), state)
+    else:
+        state = when(state.phase > Phase.ENDED, partial(_retire, config), state)
+        state = when(state.phase == Phase.EVOLVING, partial(_pass_turn, config), state)
+    state = when(state.phase == Phase.EVOLVING, partial(generation.propose, config), state)
+    return when(state.phase != Phase.EVOLVING, partial(verdict.propose_probe, config), state)
+
+
+def run(config: Config, fun: Callable[[Array], Array], state: State, until: Array | int) -> State:
+    """Step until the search is over or paused, or has spent `until` evaluations."""
+
+    def going(state: State) -> Array:
+        return (status(config, state) == Status.RUNNING.value) & (state.evaluations < until)
+
+    def advance(state: State) -> State:
+        return tell(config, state, jax.vmap(fun)(ask(config, state).points))
+
+    return lax.while_loop(going, advance, state)
+
+
+def _charge(state: State, values: Array, mask: Array) -> State:
+    best = jnp.min(values)
+    seen = when(
+        best < state.seen.value,
+        lambda seen: seen._replace(point=row(state.batch.points, jnp.argmin(values)), value=best),
+        state.seen,
+    )
+    return state._replace(
+        evaluations=state.evaluations + jnp.sum(mask), steps=state.steps + 1, seen=seen
+    )
+
+
+def _restart(config: Config, state: State) -> State:
+    """Enter the verdict on one restart, and begin the next."""
+    landing, end = verdict.landing(state), state.population
+    state = verdict.conclude(config, state)
+    planned = jnp.array(False) if state.starts is None else jnp.any(state.starts.waiting)
+    if state.scouting is not None:
+        plan = scouting.after_restart(
+            state.scouting, end, landing, state.seen.best_end, state.evaluations
+        )
+        state = state._replace(scouting=plan._replace(active=plan.active & ~planned))
+        state = when(~state.repelled, partial(_begin_scouting, config), state)
+    if state.starts is not None:
+        state = when(planned, partial(_begin_planned, config), state)
+    return when(state.repelled & ~planned, partial(_begin_placed, config), state)
+
+
+def _begin(config: Config, state: State, mean: Array, step_size: Array) -> State:
+    population = fresh_population(mean, step_size, most_elites(config))
+    return state._replace(
+        population=population,
+        records=rewound(state.records, population),
+        phase=jnp.array(Phase.EVOLVING, int),
+    )
+
+
+def _begin_placed(config: Config, state: State) -> State:
+    stream, spot = placing.place(state.stream, state.archive.taboos, state.radius)
+    state = state._replace(stream=stream, radius=placing.next_radius(spot.radius, config.dimension))
+    return _begin(config, state, spot.point, placing.first_step_size(spot.radius))
+
+
+def _begin_scouting(config: Config, state: State) -> State:
+    assert state.scouting is not None
+    stream, mean, step_size = scouting.start(state.stream, state.scouting.trail, state.archive)
+    return _begin(config, state._replace(stream=stream), mean, step_size)
+
+
+def _begin_planned(config: Config, state: State) -> State:
+    assert state.starts is not None
+    starts, mean, step_size = placing.take(state.starts)
+    return _begin(config, state._replace(starts=starts), mean, step_size)
+
+
+def _retire(config: Config, state: State) -> State:
+    """Enter the verdict on one subpopulation."""
+    assert state.cohort is not None
+    cohort = state.cohort
+    cohort = cohort._replace(
+        running=with_row(cohort.running, cohort.turn, jnp.array(False)),
+        landings=with_row(cohort.landings, cohort.turn, verdict.landing(state)),
+    )
+    state = verdict.conclude(config, state)
+    return state._replace(cohort=cohort, phase=jnp.array(Phase.EVOLVING, int))
+
+
+def _pass_turn(config: Config, state: State) -> State:
+    """Put the current subpopulation away and take out the next, restarting if all have ended."""
+    assert state.cohort is not None
+    cohort, current = state.cohort, (state.population, state.records)
+    populations, records = with_row((cohort.populations, cohort.records), cohort.turn, current)
+    cohort = cohort._replace(populations=populations, records=records)
+
+    def renew(carry: tuple[Stream, Cohort, Archive]) -> tuple[Stream, Cohort, Archive]:
+        stream, cohort, archive = carry
+        archive = after_landings(archive, cohort.landings, cohort.began_at, config.method.new_share)
+        return (*cohorts.renewed(config, stream, cohort, archive, state.evaluations), archive)
+
+    stream, cohort, archive = when(
+        ~jnp.any(cohort.running), renew, (state.stream, cohort, state.archive)
+    )
+    turn = cohorts.next_turn(cohort)
+    population, records = row((cohort.populations, cohort.records), turn)
+    return state._replace(
+        stream=stream,
+        archive=archive,
+        cohort=cohort._replace(turn=turn),
+        population=population,
+        records=records,
+    )

@@ -1,0 +1,141 @@
+"""The state of a search."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.config import Config, most_elites
+from rsjax._core.descent.population import Individuals, Population, fresh_population, nobody
+from rsjax._core.niching.archive import Archive, empty_archive
+from rsjax._core.niching.hill_valley import Probe, no_probe
+from rsjax._core.niching.stopping import Records, no_records
+from rsjax._core.restarts.cohort import Cohort, no_cohort
+from rsjax._core.restarts.placing import Starts, largest_radius
+from rsjax._core.restarts.scouting import Scouting, no_scouting
+from rsjax._ops.random import Stream
+
+# `tol` is never finer than this many rounding errors of the best value.
+_ROUNDINGS = 64
+
+
+class Phase:
+    """What the pending batch is for. Those from ENDED on are passed through within one `tell`."""
+
+    EVOLVING = 0  # a generation
+    MERGE_TEST = 1  # a probe of stopping rule 5
+    BASIN_TEST = 2  # a probe between the restart's end and a neighbour
+    ENDED = 3  # the end awaits its next neighbour or its verdict
+    NEW = 4  # Case I
+    KNOWN = 5  # Case II
+    LOCAL = 6  # Case III
+    UNPLACED = 7  # no restart has begun
+
+
+class Status(enum.IntEnum):
+    """Whether a search goes on, and if not, why."""
+
+    RUNNING = 0
+    BUDGET_SPENT = 1
+    ENOUGH_MINIMA = 2
+    ARCHIVE_FULL = 3  # a pause: nothing is lost, and the search goes on after `enlarge`
+    UNBOUNDED = 4  # the objective returned -inf
+
+
+class Batch(NamedTuple):
+    """Points to evaluate."""
+
+    points: Array  # (rows, D) in the box
+    mask: Array  # (rows,) the rows that are charged; the values of the others are never read
+    extra: tuple[Array, ...] = ()  # what the objective gets between the point and the user's args
+
+
+class Seen(NamedTuple):
+    """What the values so far say about the objective."""
+
+    point: Array  # (D,) the best point evaluated
+    value: Array  # () its value
+    best_end: Array  # () the best value that a restart has ended on
+    spread: Array  # () the scale of the values; 0 while unknown
+    flat: Array  # () whether two distant minima had no hill between them
+
+
+class State(NamedTuple):
+    """A search between two steps: a pytree of arrays whose shapes never change."""
+
+    stream: Stream
+    evaluations: Array  # () spent so far
+    steps: Array  # () batches told so far
+    restarts: Array  # () ended so far
+    phase: Array  # () a `Phase`
+    stop: Array  # () a `Stop`: why the latest restart to end did so
+    batch: Individuals  # the points awaiting values
+    population: Population
+    records: Records
+    probe: Probe
+    radius: Array  # () R for the next restart
+    archive: Archive
+    seen: Seen
+    scouting: Scouting | None  # only with `Method.scouting`
+    cohort: Cohort | None  # only with several subpopulations
+    starts: Starts | None  # only while tracking
+
+    @property
+    def repelled(self) -> Array:
+        """Whether the current restart is one of the paper's, which the archive repels."""
+        return jnp.array(True) if self.scouting is None else ~self.scouting.active
+
+
+def blank_state(config: Config, key: Array) -> State:
+    """A search with an empty batch, whose first step places the first restart."""
+    dimension, zero = config.dimension, jnp.zeros((), int)
+    centre, nothing = jnp.full(dimension, 0.5, float), jnp.array(jnp.inf, float)
+    return State(
+        stream=Stream(key, jnp.zeros((), np.uint32)),
+        evaluations=zero,
+        steps=zero,
+        restarts=zero,
+        phase=jnp.array(Phase.UNPLACED, int),
+        stop=zero,
+        batch=nobody(config.slots, dimension),
+        population=fresh_population(centre, 1.0, most_elites(config)),
+        records=no_records(),
+        probe=no_probe(),
+        radius=jnp.array(largest_radius(dimension), float),
+        archive=empty_archive(config.capacity, dimension),
+        seen=Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False)),
+        scouting=no_scouting(dimension) if config.method.scouting else None,
+        cohort=no_cohort(config) if config.method.subpopulations > 1 else None,
+        starts=None,
+    )
+
+
+# These also serve the drivers, on NumPy arrays with a leading axis of runs.
+
+
+def rounding_error(config: Config, size: Array) -> Array:
+    """How far apart rounding alone can put two values of this size."""
+    eps = np.finfo(size.dtype).eps
+    return _ROUNDINGS * size.__array_namespace__().maximum(config.rounding, eps) * size
+
+
+def tolerance(config: Config, seen: Seen) -> Array:
+    """`tol` as it applies now. A tenth of it is the paper's tolHistFun."""
+    xp = seen.value.__array_namespace__()
+    scale = xp.where(config.adaptive_tol & (seen.spread > 0), xp.minimum(seen.spread, 1), 1)
+    size = xp.where(xp.isfinite(seen.value), xp.abs(seen.value), 0)
+    return xp.maximum(config.tol * scale, rounding_error(config, size))
+
+
+def status(config: Config, state: State) -> Array:
+    """A `Status`, as an integer array."""
+    xp = state.steps.__array_namespace__()
+    # A step may evaluate nothing when repair is off, so the steps have a bound of their own.
+    spent = (state.evaluations >= config.budget) | (state.steps // 2 > config.budget)
+    enough = xp.sum(state.archive.live, axis=-1) >= config.max_minima
+    code = xp.where(state.archive.full, Status.ARCHIVE_FULL.value, Status.RUNNING.value)
+    code = xp.where(spent, Status.BUDGET_SPENT.value, code)
+    code = xp.where(enough, Status.ENOUGH_MINIMA.value, code)
+    return xp.where(state.seen.value == -np.inf, Status.UNBOUNDED.value, code)

@@ -1,1 +1,0 @@
-"""The host side: checking input, compiling, running, saving and reporting."""

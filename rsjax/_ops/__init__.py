@@ -1,0 +1,1 @@
+"""What XLA needs to run small arrays fast, apart from what the method means."""

@@ -1,0 +1,108 @@
+"""From a user's arguments to a checked `Config`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rsjax._core.config import Config
+from rsjax._core.method import NAMED, Method
+from rsjax._problem import checks
+
+MOST_MINIMA = 65_536  # rows of an archive
+_UNLIMITED = 2**31 - 1
+
+
+def resolve_method(method: Any) -> Method:
+    """The checked options of a method that is given by name, as options, or as None."""
+    if method is None or isinstance(method, str):
+        return Method.named(method)
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be one of {', '.join(map(repr, NAMED))} or an rsjax.Method, "
+            f"got {checks.shown(method)}"
+        )
+    options: dict[str, Any] = {}
+    for field in dataclasses.fields(method):
+        name, value = f"method.{field.name}", getattr(method, field.name)
+        if field.type is bool:
+            options[field.name] = checks.flag(name, value)
+        elif field.type is float:
+            most = 1.0 if field.name.startswith(("criticality", "new")) else 1e6
+            options[field.name] = checks.number(name, value, zero=True, most=most)
+    if method.offspring is not None:
+        options["offspring"] = checks.integer("method.offspring", method.offspring, 2, 2_000)
+    options["subpopulations"] = checks.integer(
+        "method.subpopulations", method.subpopulations, 1, 1_000
+    )
+    if method.scouting and method.subpopulations > 1:
+        raise ValueError("method.scouting needs subpopulations=1: turn one of the two off")
+    return dataclasses.replace(method, **options)
+
+
+def configure(
+    bounds: checks.Bounds,
+    *,
+    budget: int | None = None,
+    tol: float | None = None,
+    within: float = 0.0,
+    max_minima: int | None = None,
+    method: str | Method | None = None,
+    capacity: int | None = None,
+) -> Config:
+    """Check the settings of a search and freeze them. They mean what they do in `minimize`.
+
+    `capacity` is the number of rows in the archive. It changes the cost of a step, not the result.
+    """
+    low, high = checks.box(bounds)
+    free = tuple(np.flatnonzero(low < high).tolist())
+    if not free:
+        raise ValueError("bounds fix every variable: give at least one of them low < high")
+    options = resolve_method(method)
+    budget = 20_000 * len(low) if budget is None else budget
+    max_minima = _UNLIMITED if max_minima is None else max_minima
+    capacity = (64 if len(free) <= 3 else 32) if capacity is None else capacity
+    return Config(
+        low=low,
+        high=high,
+        budget=checks.integer("budget", budget, 1, checks.MOST_EVALUATIONS),
+        tol=1e-5 if tol is None else checks.number("tol", tol),
+        adaptive_tol=tol is None and options.adaptive_tol,
+        within=checks.number("within", 0 if within is None else within, zero=True, most=np.inf),
+        max_minima=checks.integer("max_minima", max_minima, 1, _UNLIMITED),
+        rounding=0.0,
+        noise=0.0,
+        method=options,
+        free=free,
+        capacity=checks.integer("capacity", capacity, 1, MOST_MINIMA),
+    )
+
+
+def configure_tracking(
+    bounds: checks.Bounds,
+    *,
+    steps: int,
+    budget: int,
+    tol: float | None,
+    within: float,
+    noise: float,
+    method: str | Method | None,
+    detect: bool = True,
+) -> Config:
+    """The same for a landscape that changes, with `budget` evaluations in each of `steps` steps."""
+    noise = checks.number("noise", noise, zero=True)
+    if tol is None and noise > 0:
+        tol = (
+            10 * noise
+        )  # so that tolHistFun, by which hills and convergence are judged, is `noise`
+    options = resolve_method(method)
+    if options.subpopulations > 1:
+        # DRS-CMSA-ES is the newer method with the five parts off.
+        options = dataclasses.replace(options, subpopulations=1, offspring=None)
+    config = configure(bounds, budget=budget, tol=tol, within=within, method=options, capacity=32)
+    return dataclasses.replace(
+        config,
+        steps=checks.integer("steps", steps, 1, checks.MOST_EVALUATIONS // config.budget),
+        noise=noise,
+        detect=checks.flag("detect", detect),
+    )

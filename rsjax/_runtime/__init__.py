@@ -1,0 +1,1 @@
+"""The host side: what advances, lays out, saves and resumes the runs."""

@@ -1,0 +1,123 @@
+"""Checkpoints: a NumPy .npz file of the states, with a JSON header and no pickle."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax._core.config import Config
+from rsjax._core.machine import Machine
+from rsjax._core.method import Method
+from rsjax._files import atomic
+from rsjax._runtime.runs import Runs, template
+
+FORMAT, VERSION = "rsjax-checkpoint", 1
+
+StrPath = str | os.PathLike[str]
+
+
+def save(path: StrPath, runs: Runs, notes: dict[str, Any]) -> None:
+    """Write the runs atomically, with `notes` on what else they depend on."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": runs.machine.name,
+        "float64": bool(runs.states.archive.values.dtype == np.float64),
+        "config": described(runs.config),
+        "notes": notes,
+    }
+    with atomic(path) as file:
+        np.savez_compressed(
+            file, header=json.dumps(header), allow_pickle=False, **_by_name(runs.states)
+        )
+
+
+def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
+    """Read back what `save` wrote."""
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(str(arrays.pop("header")))
+            form, version, kind = header["format"], header["version"], header["kind"]
+        except Exception as error:  # zip, zlib, NumPy and JSON each have their own kinds
+            raise _unreadable(path) from error
+    if form != FORMAT:
+        raise _unreadable(path)
+    if version != VERSION:
+        raise ValueError(
+            f"the checkpoint {path} has format version {version}, and this rsjax reads version "
+            f"{VERSION}: upgrade rsjax"
+        )
+    if kind != machine.name:
+        raise ValueError(
+            f"the checkpoint {path} is of a {kind} search, not a {machine.name} one: "
+            "open it with the function or class that wrote it"
+        )
+    try:
+        config = _config_from(header["config"])
+        with jax.enable_x64(header["float64"]):
+            expected = template(machine, config)
+        leaves = [arrays[name] for name in _by_name(expected)]
+        for leaf, want in zip(leaves, jax.tree.leaves(expected), strict=True):
+            if leaf.shape != (len(leaves[0]), *want.shape) or leaf.dtype != want.dtype:
+                raise ValueError(f"an array has shape {leaf.shape} and type {leaf.dtype}")
+        states = jax.tree.unflatten(jax.tree.structure(expected), leaves)
+        return Runs(machine, config, states), dict(header["notes"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _unreadable(path) from error
+
+
+def resume(path: StrPath, fresh: Runs, notes: dict[str, Any]) -> Runs:
+    """The runs saved at `path`, which must be the same search as `fresh`; else `fresh`."""
+    if not Path(path).exists():
+        save(path, fresh, notes)  # a path that cannot be written fails now, not after an hour
+        return fresh
+    saved, saved_notes = load(path, fresh.machine)
+    then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
+    may_differ = {"capacity", "max_minima", "rounding"}
+    if fresh.machine.name == "static" and fresh.config.budget > saved.config.budget:
+        may_differ.add("budget")
+    for name, value in now.items():
+        if name not in may_differ and then.get(name) != value:
+            raise ValueError(
+                f"the checkpoint {path} is of another search: its {_ARGUMENT.get(name, name)} "
+                f"was {then.get(name)}, not {value}. Use the same settings, or another path"
+            )
+    return saved._replace(config=dataclasses.replace(fresh.config, capacity=saved.config.capacity))
+
+
+_ARGUMENT = {"low": "lower bounds", "high": "upper bounds", "adaptive_tol": "tol's adaptation"}
+
+
+def described(config: Config) -> dict[str, Any]:
+    """A configuration as JSON's types."""
+    lists = {name: np.asarray(getattr(config, name)).tolist() for name in ("low", "high", "free")}
+    return dataclasses.asdict(config) | lists
+
+
+def _config_from(fields: dict[str, Any]) -> Config:
+    typed: dict[str, Any] = {
+        "low": np.array(fields["low"], float),
+        "high": np.array(fields["high"], float),
+        "free": tuple(fields["free"]),
+        "method": Method(**fields["method"]),
+    }
+    return Config(**(fields | typed))
+
+
+def _by_name(states: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(states)
+    }
+
+
+def _unreadable(path: StrPath) -> ValueError:
+    return ValueError(
+        f"{path} is not an rsjax checkpoint, or it is damaged. It was left as it is: "
+        "move it away or give another path"
+    )

@@ -1,0 +1,112 @@
+"""The two ways to advance runs: in a compiled loop, or step by step around a Python objective."""
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from rsjax._core.search.state import Status
+from rsjax._problem.objective import Call, Objective, Traced, real_value
+from rsjax._runtime import programs
+from rsjax._runtime.runs import Runs, host_row, state_bytes
+from rsjax._runtime.stepper import Stepper
+from rsjax._runtime.workers import Mapper, cores
+
+# Runs in one call on a CPU. Being fixed, it lets one program serve any number of seeds, and
+# spare rows cost nothing because a finished run leaves its loop at once.
+_CPU_ROWS = 8
+# Working memory allowed on an accelerator, and a run's need of it in multiples of its state.
+_DEVICE_BYTES = 2 * 2**30
+_WORKING_COPIES = 16
+
+
+class Engine(Protocol):
+    """Something that evaluates an objective for runs."""
+
+    runs: Runs  # always whole and as recent as can be, even after `advance` has raised
+    overhead: float  # about how many seconds a call of `advance` takes for no work
+
+    def advance(self, until: int) -> None:
+        """Take each run to `until` evaluations, or to its end or pause."""
+
+
+class CompiledEngine:
+    """Runs chunks of runs on all local devices, and on a CPU on all cores."""
+
+    def __init__(
+        self, runs: Runs, objective: Objective, traced: Traced, batch_size: int | None
+    ) -> None:
+        self.runs, layout = runs, choose_layout(runs, batch_size)
+        self._program = programs.loop(runs.machine, traced, layout)
+        self._shared, self._own = objective.numbers()
+        self._double = jax.enable_x64.value
+        self._compiled_capacity, self.overhead = 0, 0.0
+        self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
+        self._rows = layout.rows * len(layout.devices)
+        calls = self._threads * math.ceil(runs.size / (self._rows * self._threads))
+        self._chunks = np.array_split(np.arange(runs.size), min(runs.size, calls))
+
+    def advance(self, until: int) -> None:
+        if self._compiled_capacity != self.runs.config.capacity:
+            self._call(self._chunks[0], 0)  # or else each thread would compile for itself
+            began = time.monotonic()
+            self._call(self._chunks[0], 0)
+            self.overhead = (time.monotonic() - began) * len(self._chunks)
+            self._compiled_capacity = self.runs.config.capacity
+        pool = ThreadPoolExecutor(self._threads)
+        try:
+            parts = list(pool.map(lambda chunk: self._call(chunk, until), self._chunks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        self.runs = self.runs._replace(states=states)
+
+    def _call(self, chunk: np.ndarray, until: int) -> Any:
+        # The real runs are spread evenly over the rows, and so over the devices.
+        places = np.arange(len(chunk)) * self._rows // len(chunk)
+        rows, untils = np.full(self._rows, chunk[0]), np.zeros(self._rows, int)
+        rows[places], untils[places] = chunk, until
+        with jax.enable_x64(self._double):
+            own = [leaf[rows] for leaf in self._own]
+            states = self._program(
+                self.runs.config, self.runs.state(rows), untils, self._shared, own
+            )
+            return host_row(jax.tree.map(np.asarray, states), places)
+
+
+def choose_layout(runs: Runs, batch_size: int | None) -> programs.Layout:
+    """Vectorise on an accelerator, as widely as memory allows. A CPU is faster run by run."""
+    devices = tuple(jax.local_devices()[: runs.size])
+    if batch_size is None and devices[0].platform == "cpu":
+        return programs.Layout(devices, _CPU_ROWS, vectorised=False)
+    if batch_size is None:
+        need = _WORKING_COPIES * state_bytes(runs.machine, runs.config)
+        batch_size = max(1, _DEVICE_BYTES // need)
+    each = math.ceil(runs.size / len(devices))
+    return programs.Layout(devices, math.ceil(each / math.ceil(each / batch_size)), vectorised=True)
+
+
+class PythonEngine:
+    """Calls the objective once for each charged point, and never for a masked one."""
+
+    def __init__(self, runs: Runs, objective: Objective, mapper: Mapper) -> None:
+        self.runs, self._objective, self._mapper = runs, objective, mapper
+        self.overhead = 0.002 * runs.size
+
+    def advance(self, until: int) -> None:
+        runs = self.runs
+        for run in np.flatnonzero(runs.status == Status.RUNNING).tolist():
+            stepper = Stepper(runs.machine, runs.config, runs.state(run))
+            arguments = self._objective.arguments_of(run)
+            try:
+                while stepper.running and stepper.evaluations < until:
+                    call = Call(self._objective.fun, stepper.extra + arguments)
+                    values = [
+                        real_value(value) for value in self._mapper(call, list(stepper.points))
+                    ]
+                    stepper.tell(values)
+            finally:
+                self.runs = self.runs.updated(run, stepper.state)

@@ -1,0 +1,279 @@
+"""Calling conventions, reproducibility, compilation, and stopping early."""
+
+import math
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import ioh
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, output_of, python
+from jax import lax
+from scipy import special
+
+import rsjax
+from rsjax._api.minimize import search
+from rsjax._problem.objective import Objective
+from rsjax._runtime import programs
+from rsjax._runtime.driver import Execution
+from rsjax.functional import configure
+
+
+def test_a_result_is_numpy_float64_repeatable_and_leaves_jax_alone():
+    before = dict(jax.config.values)
+    result = rsjax.minimize(himmelblau, BOX)
+    assert jax.config.values == before
+    assert jnp.zeros(1).dtype == jnp.float32
+    assert_same_points(result.minima, MINIMA)
+    assert (type(result.minima), result.minima.dtype, result.nfev) == (
+        np.ndarray,
+        np.float64,
+        40_000,
+    )
+    np.testing.assert_allclose(result.values, himmelblau(result.minima.T), atol=1e-15)
+    assert result.fun == result.values.min()
+    assert_identical(result, rsjax.minimize(himmelblau, BOX, seed=0))
+    assert result.fun != rsjax.minimize(himmelblau, BOX, seed=1).fun
+
+
+def test_a_result_prints_as_a_table():
+    title, header, *rows = str(rsjax.minimize(himmelblau, BOX)).splitlines()
+    assert title == "Found 4 minima in 40,000 evaluations; the budget is spent."
+    assert header.split() == ["value", "x[0]", "x[1]"]
+    assert_same_points(np.loadtxt(rows)[:, 2:], MINIMA)
+
+
+def test_a_seed_does_not_depend_on_its_batch_or_on_the_capacity():
+    alone = rsjax.minimize(himmelblau, BOX, seed=7)
+    assert_identical(alone, rsjax.minimize_many(himmelblau, BOX, seeds=range(19))[7])
+    assert_identical(alone, rsjax.minimize_many(himmelblau, BOX, seeds=[9, 7])[1])
+    grown = search(
+        configure(BOX, capacity=4), Objective(himmelblau, ()), [7], Execution(), False, list
+    )
+    assert_identical(alone, grown[0])
+
+
+def test_vmapped_chunks_find_what_single_runs_do():
+    options = {"seeds": range(5), "budget": 4_000, "method": "rs-cmsa-esii"}
+    chunked = rsjax.minimize_many(himmelblau, BOX, batch_size=2, **options)
+    for ours, single in zip(chunked, rsjax.minimize_many(himmelblau, BOX, **options), strict=True):
+        np.testing.assert_array_equal(ours.found_at, single.found_at)
+        np.testing.assert_allclose(ours.minima, single.minima, atol=1e-8)
+
+
+def test_new_args_seeds_bounds_and_budgets_compile_nothing(compilations):
+    def call(i):
+        shifted = lambda x, move: himmelblau(x - move["by"])  # noqa: E731 (a new function each time)
+        result = rsjax.minimize(
+            shifted, [(-6, 6 + 0.1 * i)] * 2, ({"by": 0.1 * i},), seed=i, budget=9_000 + i
+        )
+        assert_same_points(result.minima, MINIMA + 0.1 * i)
+
+    call(0)
+    assert compilations
+    compilations.clear()
+    arrays = len(jax.live_arrays())
+    for i in range(1, 11):
+        call(i)
+    assert not compilations
+    assert len(jax.live_arrays()) <= arrays
+
+
+def test_a_function_that_reads_a_changed_variable_is_traced_afresh():
+    table = np.zeros(1_000)
+
+    def fun(x):
+        return jnp.sum(x * table)
+
+    def fingerprint():
+        with jax.enable_x64(True):
+            return Objective(fun, ()).trace(1, 0, True)
+
+    table[:] = np.arange(1_000)
+    first, same = fingerprint(), fingerprint()
+    table = table.copy()
+    table[500] += 1e-9
+    assert first == same != fingerprint()
+
+
+def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_come_to_nothing():
+    def zoo(x):
+        u, n = jnp.abs(x) / 7 + 0.1, x.astype(int)
+        unary = "arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp expm1 floor"
+        unary += " log log1p round sign sin sinh sqrt square tan tanh isfinite flip"
+        terms = [getattr(jnp, name)(u) for name in unary.split()]
+        terms += [
+            f(u) for f in (lax.erf, lax.erfc, lax.erf_inv, lax.rsqrt, lax.logistic, lax.round)
+        ]
+        terms += [
+            jnp.arccosh(1 + u),
+            jnp.arctan2(u, x),
+            u**x,
+            x % u,
+            jnp.outer(u, x).T @ u,
+            x[n % 2],
+        ]
+        terms += [
+            lax.clamp(0.0, x, 1.0),
+            jnp.pad(x, 1),
+            (~n << 1 >> 1 ^ n) | n & 3,
+            x.view(int) > 0,
+        ]
+        terms += [
+            lax.cond(x[0] > 0, jnp.max, jnp.min, x),
+            lax.fori_loop(0, n[0], lambda i, y: -y, x),
+        ]
+        return sum(jnp.sum(term) for term in terms)
+
+    def fun(x, dead, unused, empty, key):
+        return himmelblau(x) + (False & (dead > 0)) + empty.sum() + (zoo(x) > 1e99)
+
+    args = (1, 2.0, np.zeros(0), jax.random.key(0))
+    with jax.enable_x64(True):
+        assert Objective(fun, args).trace(2, 0, True).operations <= programs._FUSABLE
+    assert_same_points(rsjax.minimize(fun, BOX, args, jit=True, budget=4_000).minima, MINIMA)
+
+
+def test_an_objective_with_large_constants_is_fused():
+    problem = rsjax.benchmarks.cec2013(20)
+    result = rsjax.minimize(problem.fun, problem.bounds, budget=500, method="rs-cmsa-esii")
+    assert result.fun == pytest.approx(float(problem.fun(result.x)), rel=1e-2)
+
+
+def test_an_objective_that_cannot_be_fused_still_compiles():
+    def fun(x):
+        return himmelblau(jnp.linalg.solve(jnp.eye(2), x)) + 0 * jnp.sort(x)[0]
+
+    assert_same_points(rsjax.minimize(fun, BOX, jit=True, budget=9_000).minima, MINIMA)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: float(np.asarray(himmelblau(x))),
+        lambda x: math.fsum([himmelblau(x)]),
+        lambda x: np.array([special.expm1(special.log1p(himmelblau(x)))]),
+        lambda x, f=ioh.get_problem(1104, 1, 2, ioh.ProblemClass.CEC2013): -f(x),  # noqa: B008
+    ],
+    ids=["numpy", "math", "scipy", "ioh"],
+)
+def test_a_python_objective_is_called_exactly_nfev_times(fun):
+    calls = []
+
+    def counted(x):
+        value = fun(x)
+        calls.append(x)
+        return value
+
+    result = rsjax.minimize(counted, BOX, budget=4_001)
+    assert len(calls) == result.nfev == 4_001
+    assert_same_points(result.minima, MINIMA)
+
+
+def test_an_index_past_the_end_raises_as_in_numpy():
+    with pytest.raises(IndexError):
+        rsjax.minimize(lambda x: x[0] + x[2], BOX)
+
+
+def test_python_runs_get_their_own_batched_args():
+    results = rsjax.minimize_many(
+        lambda x, name, move: himmelblau(x - move) * len(name),
+        BOX,
+        ("a",),
+        seeds=[0, 0],
+        batched_args=([0, 1],),
+        jit=False,
+        budget=4_000,
+    )
+    assert_same_points(results[0].minima, MINIMA)
+    assert_same_points(results[1].minima, MINIMA + 1)
+
+
+def test_workers_give_the_same_result_as_one():
+    def fun(x, parent):
+        assert parent != os.getpid()
+        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+    serial = rsjax.minimize(himmelblau, BOX, budget=900, jit=False)
+    assert_identical(serial, rsjax.minimize(fun, BOX, (os.getpid(),), budget=900, workers=2))
+    with ThreadPoolExecutor(2) as pool:
+        assert_identical(serial, rsjax.minimize(himmelblau, BOX, budget=900, workers=pool.map))
+    unpicklable = threading.Lock()
+    assert_identical(
+        serial,
+        rsjax.minimize(lambda x, _: himmelblau(x), BOX, (unpicklable,), budget=900, workers=2),
+    )
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_callback_or_a_time_limit_stops_the_search(jit):
+    result = rsjax.minimize(
+        himmelblau, BOX, jit=jit, callback=lambda so_far: len(so_far.minima) > 2
+    )
+    assert len(result.minima) == 3
+    assert "callback" in result.message
+
+    began = time.monotonic()
+    result = rsjax.minimize(himmelblau, BOX, jit=jit, budget=10**9, time_limit=0.5)
+    assert time.monotonic() - began < 20
+    assert 0 < result.nfev < 10**9
+    assert "time limit" in result.message
+
+
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_exception_carries_what_was_found(kind):
+    calls = iter(range(5_000))
+
+    def fun(x):
+        if next(calls, None) is None:
+            raise kind
+        return himmelblau(x)
+
+    with pytest.raises(kind) as caught:
+        rsjax.minimize(fun, BOX, jit=False)
+    assert_same_points(caught.value.partial_result.minima, MINIMA)
+    assert 4_990 < caught.value.partial_result.nfev <= 5_000
+
+
+def test_the_progress_bar_shows_only_when_wanted(capsys):
+    rsjax.minimize(himmelblau, BOX)
+    assert capsys.readouterr().err == ""
+    rsjax.minimize(himmelblau, BOX, progress=True)
+    assert "/40.0k" in capsys.readouterr().err
+
+
+def test_float32_stops_at_its_own_precision():
+    result = rsjax.minimize(lambda x: himmelblau(x) + 200, BOX, dtype="float32")
+    assert_same_points(result.minima, MINIMA, atol=1e-2)
+    assert result.tol > np.spacing(np.float32(200))
+    assert result.minima.dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "rs-cmsa-es",
+        rsjax.Method(archive=False, elite=False, repair=False, merge=False, local=False),
+    ],
+    ids=["2017", "five parts off"],
+)
+def test_the_older_methods_find_the_minima_inside_the_box_and_the_budget(method):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return himmelblau(x)
+
+    result = rsjax.minimize(fun, BOX, method=method, jit=False, budget=25_000)
+    assert_same_points(result.minima, MINIMA)
+    assert len(calls) == result.nfev == 25_000
+    assert np.abs(calls).max() < 6  # a point outside is skipped, not moved to the bound
+
+
+def test_importing_loads_no_heavy_extras():
+    code = "import sys, rsjax; print({'matplotlib', 'ioh', 'optax', 'loky'} & set(sys.modules))"
+    assert output_of(python(code)).strip() == "set()"

@@ -1,0 +1,125 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_same_points, himmelblau
+
+import rsjax
+from rsjax._core.dynamic import change
+from rsjax._core.niching import archive as archives
+from rsjax._problem.settings import configure_tracking
+
+STEPS = 5
+CENTRES = np.array([[-4.0, -4], [4, -4], [0, 4]])
+
+
+def wells(x, t, centres, floors):
+    return jnp.min(jnp.sum((x[None] - centres[t]) ** 2, axis=1) + floors[t])
+
+
+def follow(centres, floors=None, **options):
+    floors = np.zeros((STEPS, 3)) if floors is None else floors
+    history = rsjax.track(wells, BOX, (centres, floors), steps=STEPS, budget=4_000, **options)
+    assert len(history) == STEPS
+    for result, where, floor in zip(history, centres, floors, strict=True):
+        assert_same_points(result.minima, where[floor == floor.min()], atol=3e-3)
+    return history
+
+
+def standing():
+    return np.tile(CENTRES, (STEPS, 1, 1))
+
+
+@pytest.mark.parametrize("method", [None, "rs-cmsa-esii", "rs-cmsa-es"])
+def test_moving_minima_are_followed(method):
+    history = follow(standing() + 0.2 * np.arange(STEPS)[:, None, None], method=method)
+    assert (history.changes, history.nfev) == (STEPS - 1, STEPS * 4_000)
+
+
+def test_a_landscape_that_stands_still_raises_no_alarm():
+    assert follow(standing(), np.full((STEPS, 3), 1e4)).changes == 0
+
+
+def test_minima_that_vanish_and_appear():
+    floors = np.zeros((STEPS, 3))
+    floors[1:3, 0] = floors[2, 1] = 3
+    follow(standing(), floors)
+
+
+def test_a_change_in_a_tiny_part_of_the_box():
+    def dented(x, t):
+        return himmelblau(x) + t * jnp.maximum(0, 1e-3 - jnp.sum((x - MINIMA[0]) ** 2)) * 10
+
+    history = rsjax.track(dented, BOX, steps=2, budget=5_000)
+    assert history.changes == 1
+    assert_same_points(history[1].minima, MINIMA[1:], atol=3e-3)
+
+
+def test_a_run_does_not_depend_on_its_batch():
+    centres = standing() + 0.2 * np.arange(STEPS)[:, None, None]
+    both = rsjax.track_many(
+        wells,
+        BOX,
+        seeds=[5, 0],
+        batched_args=(np.stack([standing(), centres]), np.zeros((2, STEPS, 3))),
+        steps=STEPS,
+        budget=4_000,
+    )
+    assert both[0].changes == 0
+    for ours, alone in zip(both[1], follow(centres), strict=True):
+        np.testing.assert_allclose(ours.minima, alone.minima, atol=1e-9)
+
+
+def test_each_step_gets_exactly_its_budget_and_no_mixed_generation_is_archived():
+    times = []
+
+    def fun(x, t):
+        times.append(t)
+        return himmelblau(x) - 100 * t  # each step would beat the last
+
+    history = rsjax.track(fun, BOX, steps=3, budget=3_001, jit=False)
+    assert times == [0] * 3_001 + [1] * 3_001 + [2] * 3_001
+    for t, result in enumerate(history):
+        assert_same_points(result.minima, MINIMA, atol=3e-3)
+        np.testing.assert_allclose(result.values, -100 * t, atol=1e-5)
+
+
+def test_noise_within_the_tolerance_is_no_change():
+    random = np.random.default_rng(0)
+
+    def noisy(x, t):
+        return himmelblau(x - 0.3 * t) + random.uniform(0, 1e-3)
+
+    options = {"steps": 2, "budget": 3_000, "jit": False}
+    history = rsjax.track(noisy, BOX, noise=1e-3, **options)
+    assert history.changes == 1
+    assert_same_points(history[1].minima, MINIMA + 0.3, atol=0.03)
+    assert rsjax.track(noisy, BOX, **options).changes > 50
+
+
+def responses(method, *steps):
+    """The waiting starts' first coordinates and step sizes, after steps with these minima."""
+    config = configure_tracking(
+        [(0, 1)] * 4, steps=1, budget=1, tol=None, within=0, noise=0, method=method
+    )
+    past = change.no_past(config)
+    for xs in steps:
+        archive = archives.empty_archive(config.capacity, 4)
+        for x in xs:
+            archive = archives.append(archive, np.array([x, 0, 0, 0]), 0, 1, 1)
+        past, starts = change.respond(config, past, archive)
+    return starts.means[starts.waiting][:, 0], starts.step_sizes[starts.waiting]
+
+
+def test_equations_11_to_14(x64):
+    np.testing.assert_allclose(responses("rs-cmsa-esii", [0.2, 0.8]), [[0.2, 0.8], [0.3, 0.3]])
+    means, step_sizes = responses("rs-cmsa-esii", [0.2, 0.8], [0.7, 0.2, 0.24])
+    np.testing.assert_allclose(means, [0.7, 0.2, 0.24])
+    np.testing.assert_allclose(step_sizes, [0.3 * 0.1 / 2, 1e-4, 0.3 * 0.04 / 2])
+
+
+def test_the_default_method_seeks_a_lost_minimum_for_three_more_steps(x64):
+    steps = [[0.2, 0.8], [0.21], [0.22], [0.23], [0.24]]
+    means, step_sizes = responses(None, *steps[:4])
+    np.testing.assert_allclose(means, [0.23, 0.8])
+    np.testing.assert_allclose(step_sizes, 0.3 * 0.01 / 2)
+    np.testing.assert_allclose(responses(None, *steps)[0], [0.24])

@@ -1,0 +1,161 @@
+import json
+import shutil
+import signal
+import time
+
+import numpy as np
+import pytest
+from helpers import BOX, DATA, MINIMA, assert_identical, assert_same_points, himmelblau, python
+
+import rsjax
+
+LONG = 3_000_000
+SCRIPT = f"""
+import os, sys, jax, rsjax
+jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/rsjax")
+rsjax._runtime.driver._SAVE_SECONDS = 0
+try:
+    fun = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+    rsjax.minimize(fun, {BOX}, budget={LONG}, checkpoint=sys.argv[1])
+except KeyboardInterrupt as error:
+    print(len(error.partial_result.minima))
+"""
+
+
+def evaluations_in(path):
+    if not path.exists():
+        return 0
+    with np.load(path, allow_pickle=False) as arrays:
+        return arrays["evaluations"][0]
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_a_killed_run_resumes_to_the_same_result(how, tmp_path):
+    path = tmp_path / "run.npz"
+    process = python(SCRIPT, path)
+    while evaluations_in(path) < 10_000 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(how)
+    printed, errors = process.communicate()
+    assert 10_000 <= evaluations_in(path) < LONG, errors
+    assert printed.strip() == ("4" if how == signal.SIGINT else "")
+    resumed = rsjax.minimize(himmelblau, BOX, budget=LONG, checkpoint=path)
+    assert_identical(resumed, rsjax.minimize(himmelblau, BOX, budget=LONG))
+
+
+def test_a_python_objective_that_failed_resumes_without_repeating_its_work(tmp_path):
+    calls = []
+
+    def fun(x, t):
+        calls.append(t)
+        if len(calls) == 3_000:
+            raise OSError("the simulator fell over")
+        return himmelblau(x - 0.1 * t)
+
+    options = {"steps": 2, "budget": 2_500, "jit": False}
+    with pytest.raises(OSError, match="fell over") as caught:
+        rsjax.track(fun, BOX, checkpoint=tmp_path / "run", **options)
+    assert len(caught.value.partial_result) == 2
+    resumed = rsjax.track(fun, BOX, checkpoint=tmp_path / "run", **options)
+    assert 5_000 < len(calls) < 5_010
+    for ours, unbroken in zip(resumed, rsjax.track(fun, BOX, **options), strict=True):
+        assert_identical(ours, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"seed": 1}, "seeds"),
+        ({"bounds": [(-7, 6)] * 2}, "lower bounds"),
+        ({"budget": 50}, "budget"),
+        ({"tol": 1e-3}, "tol"),
+        ({"args": (2.0,)}, "args"),
+    ],
+)
+def test_a_checkpoint_of_another_search_is_refused_and_kept(change, name, tmp_path):
+    path = tmp_path / "run"
+    call = {
+        "fun": lambda x, a: a * himmelblau(x),
+        "bounds": BOX,
+        "args": (1.0,),
+        "budget": 100,
+        "jit": False,
+        "checkpoint": path,
+    }
+    rsjax.minimize(**call)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"another search: its {name} was"):
+        rsjax.minimize(**call | change)
+    assert path.read_bytes() == before
+    assert rsjax.minimize(**call | {"budget": 200}).nfev == 200
+
+
+def rewritten(path, header=None, **changes):
+    with np.load(DATA / "optimizer-v1.npz") as saved:
+        arrays = dict(saved) | changes
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | (header or {}))
+    np.savez(path, **arrays)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_text("notes"), "not an rsjax checkpoint"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-200]), "damaged"),
+        (
+            lambda path: path.write_bytes(
+                path.read_bytes().replace(b"\x00\x00\xf0?", b"\x01\x00\xf0?", 1)
+            ),
+            "damaged",
+        ),
+        (lambda path: np.savez(path, weights=np.zeros(3)), "not an rsjax checkpoint"),
+        (lambda path: rewritten(path, radius=np.array([{}])), "damaged"),
+        (lambda path: rewritten(path, radius=np.zeros((1, 2))), "damaged"),
+        (lambda path: rewritten(path, {"version": 99}), "version 99.*upgrade"),
+        (lambda path: shutil.copy(DATA / "tracker-v1.npz", path), "of a live search"),
+    ],
+    ids=["empty", "text", "cut", "bit", "other npz", "pickle", "shape", "newer", "kind"],
+)
+def test_a_damaged_or_foreign_file_is_refused_and_kept(spoil, message, tmp_path):
+    path = tmp_path / "run.npz"
+    rewritten(path)
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        rsjax.minimize(himmelblau, BOX, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_failed_write_leaves_the_old_checkpoint(tmp_path, monkeypatch):
+    def half_written(file, **_):
+        file.write(b"PK")
+        raise OSError("disk full")
+
+    path, search = tmp_path / "run", rsjax.Optimizer(BOX)
+    search.save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", half_written)
+    with pytest.raises(OSError, match="disk full"):
+        search.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_version_1_checkpoints_open(tmp_path):
+    """The samples hold Himmelblau's four minima. They are never regenerated."""
+    for kind, name in [(rsjax.Optimizer, "optimizer"), (rsjax.Tracker, "tracker")]:
+        search = kind.load(DATA / f"{name}-v1.npz")
+        search.tell(himmelblau(search.ask().T))
+        assert_same_points(search.result().minima, MINIMA)
+
+    def never(*_):
+        raise AssertionError("the run is finished")
+
+    for name in ("minimize", "track"):
+        shutil.copy(DATA / f"{name}-v1.npz", tmp_path / name)
+    options = {"budget": 4_000, "method": "rs-cmsa-scout", "jit": False}
+    result = rsjax.minimize(never, BOX, checkpoint=tmp_path / "minimize", **options)
+    history = rsjax.track(never, BOX, steps=2, checkpoint=tmp_path / "track", **options)
+    for each in (result, *history):
+        assert_same_points(each.minima, MINIMA)
