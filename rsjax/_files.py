@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -12,12 +14,37 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file to write, which replaces `path` once it is whole and on the disk."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+    _clear_abandoned(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
+            _lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _clear_abandoned(path: Path) -> None:
+    """Remove what killed writers of `path` left. A live writer holds a lock on its file."""
+    pattern = re.compile(rf"\.{re.escape(path.name)}\.\d+\.partial")
+    for name in filter(pattern.fullmatch, os.listdir(path.parent)):
+        with contextlib.suppress(OSError):
+            with open(path.with_name(name), "rb") as file:
+                abandoned = _lock(file)
+            if abandoned:
+                path.with_name(name).unlink()
+
+
+def _lock(file: BinaryIO) -> bool:
+    """Lock a file, and return False if another process has. Windows guards an open one itself."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # of another kind if the file system has no locks
+            return not isinstance(error, BlockingIOError)
+    return True

@@ -30,6 +30,7 @@ from rsjax._core.search.state import State, Status, blank_state, status
 from rsjax._ops.control import when
 from rsjax._problem import checks
 from rsjax._problem.settings import MOST_MINIMA, configure
+from rsjax._problem.tracing import scalar
 
 __all__ = [
     "Config",
@@ -82,9 +83,7 @@ def run(
     """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs."""
 
     def objective(x: Array) -> Array:
-        value = jnp.asarray(fun(x, *checks.arguments(args)))
-        checks.scalar_result(value.shape, value.dtype, f"type {value.dtype}")
-        return value.reshape(())
+        return scalar(fun(x, *checks.arguments(args)))
 
     return loop.run(config, objective, state, config.budget)
 

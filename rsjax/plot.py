@@ -12,6 +12,9 @@ import numpy as np
 from rsjax._api.result import History, Result
 from rsjax._problem import checks
 from rsjax._problem.objective import checked_objective, real_value
+from rsjax._problem.path import choose_path
+from rsjax._problem.settings import configure
+from rsjax._problem.tracing import precision_for_callbacks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +55,7 @@ def landscape(
     grids = np.meshgrid(*(np.linspace(low[i], high[i], resolution) for i in free))
     points = np.tile(low, (grids[0].size, 1))
     points[:, free] = np.stack([grid.ravel() for grid in grids], axis=1)
-    values = np.ma.masked_invalid(_evaluate(fun, points, args).reshape(grids[0].shape))
+    values = np.ma.masked_invalid(_evaluate(fun, bounds, points, args).reshape(grids[0].shape))
 
     ax = _axes(ax)
     if len(free) == 1:
@@ -137,13 +140,16 @@ def _mutually_nearest(first: np.ndarray, second: np.ndarray) -> list[tuple[int, 
     return [(old, new) for old, new in enumerate(distances.argmin(axis=1)) if back[new] == old]
 
 
-def _evaluate(fun: Callable[..., Any], points: np.ndarray, args: Any) -> np.ndarray:
+def _evaluate(
+    fun: Callable[..., Any], bounds: checks.Bounds, points: np.ndarray, args: Any
+) -> np.ndarray:
     objective = checked_objective(fun, args, (), 1)
     with jax.enable_x64(True):
-        if (traced := objective.trace(points.shape[1], 0, None)) is None:
-            return np.array([real_value(fun(x, *objective.args)) for x in points])
-        numbers, _ = objective.numbers()
-        return np.asarray(jax.jit(jax.vmap(lambda x: traced(x, *numbers)))(points))
+        if (traced := choose_path(objective, configure(bounds), 0, None).traced) is None:
+            return np.array([real_value(objective.fun(x, *objective.args)) for x in points])
+        with precision_for_callbacks(traced.program):
+            program = jax.jit(jax.vmap(lambda x: traced.program(x, *traced.shared)))
+            return np.asarray(program(points))
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -13,10 +13,11 @@ from rsjax._core.machine import STATIC
 from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective, checked_objective
+from rsjax._problem.path import choose_path
 from rsjax._problem.settings import configure
+from rsjax._problem.tracing import trace
 from rsjax._runtime.checkpoint import StrPath
-from rsjax._runtime.driver import Execution, drive
-from rsjax._runtime.runs import Runs
+from rsjax._runtime.driver import Execution, Outcome, drive
 from rsjax._runtime.workers import Mapper
 
 
@@ -152,11 +153,14 @@ def minimize_many(
     return search(config, objective, seeds, execution, polish, list)
 
 
-def results_of(runs: Runs, ending: str | None = None) -> list[Result]:
+def results_of(outcome: Outcome) -> list[Result]:
     """A result for each run."""
+    runs, ending, path = outcome
     return [
-        summarise(runs.config, runs.state(run), int(runs.states.evaluations[run]), status, ending)
-        for run, status in enumerate(runs.status)
+        summarise(runs.config, runs.state(run), int(spent), status, ending, path)
+        for run, (spent, status) in enumerate(
+            zip(runs.states.evaluations, runs.status, strict=True)
+        )
     ]
 
 
@@ -169,23 +173,25 @@ def search(
     present: Callable[[list[Result]], Any],
 ) -> Any:
     """Search, polish if asked to, and `present` the results in the form that the caller returns."""
+
+    def report(outcome: Outcome) -> Any:
+        return present(results_of(outcome))
+
     if not checks.flag("polish", polish):
-        return drive(
-            STATIC, config, objective, seeds, execution, lambda *end: present(results_of(*end))
-        )
+        return drive(STATIC, config, objective, seeds, execution, report)
     with jax.enable_x64(execution.double):
-        traced = objective.trace(len(config.low), 0, execution.jit)
-        if traced is None:
+        path = choose_path(objective, config, 0, execution.jit)
+        if path.traced is None:
             raise ValueError(
-                "polish=True needs gradients, so a fun that JAX can trace, without jit=False or "
-                "workers: write it with jax.numpy, or leave polish out"
+                f"polish=True needs gradients, so a fun that is compiled, but {path.reason}: "
+                "write it with jax.numpy, or leave polish out"
             )
+        slopes = trace(objective, len(config.low), 0, gradient=True)
         shorter = dataclasses.replace(config, budget=config.budget - refine.reserve(config.budget))
-        found = search(shorter, objective, seeds, execution, False, present)
-        shared, own = objective.numbers()
+        found = drive(STATIC, shorter, objective, seeds, execution, report, path)
         return present(
             [
-                refine.polish_result(result, config, traced, shared + [leaf[run] for leaf in own])
+                refine.polish_result(result, config, slopes.program, slopes.data_of(run))
                 for run, result in enumerate(found if isinstance(found, list) else [found])
             ]
         )

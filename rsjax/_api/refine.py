@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from rsjax._api.result import Result
 from rsjax._core.config import Config
-from rsjax._core.descent.polish import polish
+from rsjax._core.descent.polish import descend, polish
 from rsjax._problem import checks
-from rsjax._problem.objective import Traced
+from rsjax._problem.tracing import Program, precision_for_callbacks, scalar
 
 _MAX_CALLS = 500
 
@@ -56,9 +56,7 @@ def refine(
         )
 
     def objective(x: Array) -> Array:
-        value = jnp.asarray(fun(x, *args))
-        checks.scalar_result(value.shape, value.dtype, f"type {value.dtype}")
-        return value.reshape(()).astype(float)
+        return scalar(fun(x, *args)).astype(float)
 
     def polished() -> Array:
         floor, ceiling = jnp.asarray(low), jnp.asarray(high)
@@ -78,16 +76,17 @@ def reserve(budget: int) -> int:
     return budget // 20
 
 
-def polish_result(result: Result, config: Config, traced: Traced, numbers: list[Any]) -> Result:
+def polish_result(result: Result, config: Config, slopes: Program, data: list[Any]) -> Result:
     """The result with its minima polished, by what is left of the budget."""
     count = len(result.minima)
     if count == 0 or (max_calls := min((config.budget - result.nfev) // count - 1, _MAX_CALLS)) < 2:
         return dataclasses.replace(
             result, message=f"{result.message} No budget was left to polish."
         )
-    points, values, calls = jax.device_get(
-        _polish_all(traced, result.minima, config.low, config.high, numbers, max_calls)
-    )
+    with precision_for_callbacks(slopes):
+        points, values, calls = jax.device_get(
+            _polish_all(slopes, result.minima, config.low, config.high, data, max_calls)
+        )
     order = np.argsort(values, kind="stable")
     return dataclasses.replace(
         result,
@@ -102,10 +101,14 @@ def polish_result(result: Result, config: Config, traced: Traced, numbers: list[
 
 @functools.partial(jax.jit, static_argnums=0)
 def _polish_all(
-    traced: Traced, points: Array, low: Array, high: Array, numbers: list[Any], max_calls: int
+    slopes: Program, points: Array, low: Array, high: Array, data: list[Any], max_calls: int
 ) -> tuple[Array, Array, Array]:
+    def value_and_grad(x: Array) -> tuple[Array, Array]:
+        both = slopes(x, *data)
+        return both[0], both[1:]
+
     def one(start: Array) -> tuple[Array, Array, Array]:
-        point, calls = polish(lambda x: traced(x, *numbers), start, low, high, max_calls)
-        return point, traced(point, *numbers), calls
+        point, calls = descend(value_and_grad, start, low, high, max_calls)
+        return point, value_and_grad(point)[0], calls
 
     return jax.lax.map(one, points)

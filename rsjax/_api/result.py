@@ -8,10 +8,12 @@ import numpy as np
 
 from rsjax._core.config import Config
 from rsjax._core.dynamic.clock import Snapshot
-from rsjax._core.search.state import State, Status, tolerance
+from rsjax._core.search.state import Seen, State, Status, if_adaptive, tolerance
+from rsjax._problem.path import Path
 from rsjax._table import table
 
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 6
+_LIKELY = 0.05  # a `chance_of_more` from which the message mentions it
 
 
 class Log(NamedTuple):
@@ -35,10 +37,16 @@ class Result:
         nfev: Evaluations of the objective.
         njev: Evaluations of its gradient, which only `polish` makes.
         nit: Restarts that ran to their end.
-        tol: The tolerance that applied at the end.
+        tol: How far above the best value a minimum could be and count as global.
         success: Whether `minima` are ones that the search converged to. No black-box method can
             know that it has found them all.
         message: Why the search ended, and anything that you should know about the result.
+        noise: How far repeated values at a minimum were apart; 0 if no noise was seen.
+        chance_of_more: An estimate of the chance that the next restart to reach a global minimum
+            finds a new one: the share of such landings that were on minima seen only once. NaN
+            before the first.
+        compiled: Whether the objective ran as a compiled program, and not by calls from Python.
+        path_reason: Why it did or did not.
     """
 
     minima: np.ndarray
@@ -50,6 +58,10 @@ class Result:
     tol: float
     success: bool
     message: str
+    noise: float = 0.0
+    chance_of_more: float = np.nan
+    compiled: bool = False
+    path_reason: str = ""
     _log: Log
 
     @property
@@ -109,6 +121,7 @@ class History(Sequence[Result]):
         return "\n".join([title, table([("t", "minima", "best value"), *rows]), *more])
 
 
+_TOLD = Path(None, "the values came through tell")
 _ENDINGS = {
     Status.RUNNING: "the search is not over",
     Status.BUDGET_SPENT: "the budget is spent",
@@ -119,11 +132,16 @@ _ENDINGS = {
 
 
 def summarise(
-    config: Config, held: Snapshot | State, evaluations: int, status: int, ending: str | None = None
+    config: Config,
+    held: Snapshot | State,
+    evaluations: int,
+    status: int,
+    ending: str | None = None,
+    path: Path = _TOLD,
 ) -> Result:
     """The result of one run, from its state on the host. `ending` says why a run was cut short."""
     archive, seen, status = held.archive, held.seen, Status(status)
-    used, tol = archive.found_at > 0, float(tolerance(config, seen))
+    used = archive.found_at > 0
     log = Log(
         config.to_box(np.asarray(archive.points[used], float)),
         np.asarray(archive.values[used], float),
@@ -133,10 +151,14 @@ def summarise(
     rows = np.flatnonzero(log.dropped_at == 0)
     rows = rows[np.argsort(log.values[rows], kind="stable")]
     minima, values, found_at = log.points[rows], log.values[rows], log.found_at[rows]
+    floor = float(tolerance(config, seen))
+    margins = floor + if_adaptive(config, archive.levels.margin(1.0))[used][rows].astype(float)
+    tol = float(margins.max(initial=floor))
+    chance = _chance_of_more(np.asarray(archive.landings)[used][rows])
     ending = ending if ending and status is Status.RUNNING else _ENDINGS[status]
     spent, best = f"{evaluations:,} evaluation{'s' * (evaluations != 1)}", float(seen.value)
 
-    converged = len(rows) > 0 and values[0] < best + tol
+    converged = len(rows) > 0 and values[0] <= best + margins[0]
     if converged:
         message = f"Found {len(rows)} minim{'um' if len(rows) == 1 else 'a'} in {spent}; {ending}."
     elif best < np.inf:
@@ -151,11 +173,9 @@ def summarise(
         )
     else:
         message = f"Nothing was evaluated; {ending}."
-    if converged and seen.flat:
-        message += (
-            " The minima may not be isolated: distant points were equally good with no hill "
-            "between them, so these may be samples of a flat region or a valley."
-        )
+    drowned = bool(seen.noise > tol) and not config.adaptive_tol
+    if converged:
+        message += _doubts(seen, tol, chance, drowned)
     return Result(
         minima=minima,
         values=values,
@@ -164,7 +184,41 @@ def summarise(
         njev=0,
         nit=int(held.restarts),
         tol=tol,
-        success=bool(converged and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)),
+        success=bool(converged)
+        and not drowned
+        and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED),
         message=message,
+        noise=float(seen.noise),
+        chance_of_more=chance,
+        compiled=path.traced is not None,
+        path_reason=path.reason,
         _log=log,
     )
+
+
+def _chance_of_more(landings: np.ndarray) -> float:
+    """The estimate of Good and Turing."""
+    return float(np.sum(landings == 1) / landings.sum()) if landings.any() else np.nan
+
+
+def _doubts(seen: Seen, tol: float, chance: float, drowned: bool) -> str:
+    """What a user should know before trusting that these are the minima, and all of them."""
+    doubts = ""
+    if seen.noise > 0:
+        doubts += f" The objective is noisy: values at one point were {seen.noise:.2g} apart, so "
+        doubts += (
+            "minima may be missing or repeated. Leave tol out, or raise it."
+            if drowned
+            else f"minima within {tol:.2g} of the best count as global."
+        )
+    if seen.flat:
+        doubts += (
+            " The minima may not be isolated: equally good points lie next to each other, "
+            "so these may be samples of a flat region or a valley."
+        )
+    elif chance >= _LIKELY:
+        doubts += (
+            f" There may be more: {chance:.0%} of the landings were on minima seen only once, "
+            "so a longer search could find others."
+        )
+    return doubts

@@ -11,8 +11,8 @@ from rsjax._problem import checks
 from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure_tracking
 from rsjax._runtime.checkpoint import StrPath
-from rsjax._runtime.driver import Execution, drive
-from rsjax._runtime.runs import Runs, host_row
+from rsjax._runtime.driver import Execution, Outcome, drive
+from rsjax._runtime.runs import host_row
 from rsjax._runtime.workers import Mapper
 
 
@@ -66,7 +66,7 @@ def track(
         jit=jit, workers=workers, dtype=dtype, checkpoint=checkpoint, progress=progress
     )
     objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
-    return drive(CLOCKED, config, objective, seeds, execution, lambda *end: _histories(*end)[0])
+    return drive(CLOCKED, config, objective, seeds, execution, lambda end: _histories(end)[0])
 
 
 def track_many(
@@ -110,18 +110,26 @@ def track_many(
     return drive(CLOCKED, config, objective, seeds, execution, _histories)
 
 
-def _histories(runs: Runs, ending: str | None) -> list[History]:
+def _histories(outcome: Outcome) -> list[History]:
     """The steps that have ended, and for a run that was cut short the step that it was in."""
+    runs, ending, path = outcome
     config, histories = runs.config, []
     for run, status in enumerate(runs.status):
         timeline = runs.state(run)
         results = [
-            summarise(config, host_row(timeline.snapshots, t), config.budget, Status.BUDGET_SPENT)
+            summarise(
+                config,
+                host_row(timeline.snapshots, t),
+                config.budget,
+                Status.BUDGET_SPENT,
+                None,
+                path,
+            )
             for t in range(timeline.time)
         ]
         watch = timeline.present.watch
         if timeline.time < config.steps:
             spent = int(timeline.evaluations - timeline.time * config.budget)
-            results.append(summarise(config, watch.search, spent, status, ending))
+            results.append(summarise(config, watch.search, spent, status, ending, path))
         histories.append(History(tuple(results), int(watch.changes)))
     return histories

@@ -12,7 +12,7 @@ import jax
 
 from rsjax._cli import bench, score
 from rsjax._core.method import DEFAULT, NAMED, PARTS
-from rsjax._problem.checks import MOST_RUNS
+from rsjax._problem.checks import MOST_RUNS, MOST_VARIABLES
 from rsjax._version import __version__
 
 
@@ -55,15 +55,15 @@ def _parser() -> argparse.ArgumentParser:
         default="0.1,0.2,0.3,0.4,0.5",
         help="S, how far a cone moves (default: %(default)s)",
     )
-    for flag, least, default, meaning in [
-        ("--dimension", 1, 5, "D"),
-        ("--globals", 1, 5, "G, the number of global cones"),
-        ("--locals", 0, 5, "L, the number of local cones"),
-        ("--steps", 1, 60, "time steps"),
+    for flag, least, most, default, meaning in [
+        ("--dimension", 1, MOST_VARIABLES, 5, "D"),
+        ("--globals", 1, math.inf, 5, "G, the number of global cones"),
+        ("--locals", 0, math.inf, 5, "L, the number of local cones"),
+        ("--steps", 1, math.inf, 60, "time steps"),
     ]:
         peaks.add_argument(
             flag,
-            type=_count(least),
+            type=_count(least, most),
             default=default,
             metavar="N",
             help=f"{meaning} (default: {default})",
@@ -131,12 +131,14 @@ def _integers(least: int, most: int) -> Callable[[str], list[int]]:
     return parse
 
 
-def _count(least: int) -> Callable[[str], int]:
+def _count(least: int, most: float = math.inf) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
             raise argparse.ArgumentTypeError(
                 f"expected an integer of at least {least}, got {text!r}"
             )
+        if int(text) > most:
+            raise argparse.ArgumentTypeError(f"expected at most {most:,}, got {text!r}")
         return int(text)
 
     return parse

@@ -13,6 +13,8 @@ from rsjax._core.method import Method, static
 
 # With several subpopulations λ grows from one restart to the next, within this many slots.
 MOST_OFFSPRING = 64
+# Positive bounds span decades if their ratio is at least this.
+DECADES = 100
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +29,7 @@ class Config:
     high: np.ndarray  # (D,) upper bounds
     budget: int  # evaluations that may be spent
     tol: float  # a value this near the best counts as global
-    adaptive_tol: bool  # whether `tol` shrinks with the spread of the values
+    adaptive_tol: bool  # whether each minimum's own surroundings take the place of `tol`
     within: float  # local minima this near the best are kept too
     max_minima: int  # the search ends once it holds this many
     rounding: float  # relative rounding error of the values, if coarser than the search's own
@@ -63,6 +65,23 @@ class Config:
             columns = np.searchsorted(self.free, np.arange(low.size))
             unit = unit[:, np.minimum(columns, self.dimension - 1)]
         return (unit * (high - low) + low).clip(low, high)
+
+    @property
+    def smallest_scales(self) -> Array:
+        """(free,) low / (high − low) where positive bounds span decades, and inf elsewhere."""
+        low, high = (jnp.asarray(side)[np.array(self.free)] for side in (self.low, self.high))
+        return jnp.where((low > 0) & (high >= DECADES * low), low / (high - low), jnp.inf)
+
+    def local_scale(self, unit: Array) -> Array:
+        """The length that counts as the whole box at some points of the unit cube.
+
+        It is 1, except near the small end of bounds that span decades, where it follows the
+        variable's size. The paper's methods have only the one scale.
+        """
+        if not self.method.scouting:
+            return jnp.ones_like(unit)
+        sizes = unit + jnp.broadcast_to(self.smallest_scales, unit.shape)
+        return jnp.clip(10 * sizes, jnp.finfo(unit.dtype).tiny ** 0.4, 1)
 
 
 class Rates(NamedTuple):

@@ -37,7 +37,8 @@ class Method:
         merge: End a restart that is heading for a known minimum.
         local: End a restart that is heading for a local minimum.
         scouting: Give part of the budget to narrow restarts that hop between local minima.
-        adaptive_tol: Tighten the default `tol` for an objective whose values vary by less than 1.
+        adaptive_tol: Without a `tol`, judge values by how f rises near the minima, in any units.
+            Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
     """

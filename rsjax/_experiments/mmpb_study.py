@@ -70,6 +70,7 @@ def run_setting(
         batched_args=(batch,),
         steps=setting.steps,
         budget=3_000 * setting.dimension,
+        tol=ACCURACY,
         method=method,
         **how,
     )

@@ -127,6 +127,12 @@ def box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return pairs[:, 0].copy(), pairs[:, 1].copy()
 
 
+def one_result(value: Any) -> None:
+    """Refuse nothing, or several things, in place of an objective's value."""
+    if value is None or (isinstance(value, tuple | dict) and len(value) != 1):
+        raise TypeError(f"fun must return one real number, got a {type(value).__name__}")
+
+
 def scalar_result(shape: tuple[int, ...], dtype: Any, came: str) -> None:
     """Require what an objective returned to be one real number."""
     if np.dtype(dtype).kind == "c":

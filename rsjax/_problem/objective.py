@@ -1,42 +1,16 @@
-"""A user's objective, either traced into a program or called from Python."""
+"""A user's objective and its arguments, and calling it from Python."""
 
-import contextlib
+import copy
 import dataclasses
-import hashlib
+import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from rsjax._problem import checks
-
-
-@dataclasses.dataclass(frozen=True)
-class Traced:
-    """An objective as a program of (x, *extra, *shared numbers, *one run's numbers).
-
-    Two are equal if they compute the same thing. So a function that is defined again reuses its
-    compiled loop, and one that reads a global variable that has changed does not.
-    """
-
-    fingerprint: object
-    jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
-    operations: frozenset[str] = dataclasses.field(compare=False)  # StableHLO's names
-    flops: float = dataclasses.field(compare=False)
-
-    def __call__(self, *inputs: Array) -> Array:
-        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*inputs)[0], float).reshape(())
-
-    @property
-    def rounding(self) -> float:
-        """The relative rounding error of the values."""
-        dtype = self.jaxpr.out_avals[0].dtype
-        return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,48 +21,14 @@ class Objective:
     args: tuple[Any, ...]
     batched_args: tuple[Any, ...] = ()
 
-    def numbers(self) -> tuple[list[Any], list[Any]]:
-        """The numeric leaves of `args`, and the leaves of `batched_args`."""
-        shared = [leaf for leaf in jax.tree.leaves(self.args) if _is_numeric(leaf)]
-        return shared, jax.tree.leaves(self.batched_args)
-
     def arguments_of(self, run: int) -> tuple[Any, ...]:
         """What follows the point and its extras in the calls of one run."""
-        return self.args + jax.tree.map(lambda leaf: leaf[run], self.batched_args)
+        return self.args + map_leaves(lambda leaf: leaf[run], self.batched_args)
 
     def select(self, runs: np.ndarray) -> "Objective":
         """The objective of some of the runs."""
-        batched = jax.tree.map(lambda leaf: leaf[runs], self.batched_args)
+        batched = map_leaves(lambda leaf: leaf[runs], self.batched_args)
         return dataclasses.replace(self, batched_args=batched)
-
-    def trace(self, dimension: int, extras: int, jit: bool | None) -> Traced | None:
-        """The objective as a program, or None if it is to be called from Python."""
-        if jit is False:
-            return None
-        leaves, structure = jax.tree.flatten(self.args + self.batched_args)
-        shared, batched = self.numbers()
-
-        def flat(x: Array, *inputs: Array) -> Any:
-            numbers = iter(inputs[extras:])
-            filled = [next(numbers) if _is_numeric(leaf) else leaf for leaf in leaves]
-            return self.fun(x, *inputs[:extras], *jax.tree.unflatten(structure, filled))
-
-        lead = [np.zeros(dimension), *[np.zeros((), int)] * extras]
-        try:
-            with _checked_indices():
-                traced = jax.jit(flat, keep_unused=True).trace(
-                    *lead, *shared, *(leaf[0] for leaf in batched)
-                )
-        except Exception as error:
-            if jit:
-                error.add_note("rsjax: jit=True needs a fun that JAX can trace; try jit=False")
-                raise
-            return None  # if the fault is the function's own, calling it will show that
-        result = traced.out_info
-        if not hasattr(result, "dtype"):
-            raise TypeError(f"fun must return one real number, got a {type(result).__name__}")
-        checks.scalar_result(result.shape, result.dtype, f"type {result.dtype}")
-        return _summarised(traced)
 
 
 def checked_objective(fun: Any, args: Any, batched_args: Any, runs: int) -> Objective:
@@ -96,7 +36,7 @@ def checked_objective(fun: Any, args: Any, batched_args: Any, runs: int) -> Obje
     checks.function("fun", fun)
 
     def as_array(leaf: Any) -> Any:
-        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
         if leaf.shape[:1] != (runs,):
             raise ValueError(
                 f"each of batched_args needs a leading axis of {runs}, one entry for each seed; "
@@ -104,23 +44,106 @@ def checked_objective(fun: Any, args: Any, batched_args: Any, runs: int) -> Obje
             )
         return leaf
 
-    def is_column(node: Any) -> bool:
-        return isinstance(node, list | range)
+    batched = map_leaves(as_array, checks.arguments(batched_args), whole=(list, range))
+    return Objective(AnyPrecision(fun), checks.arguments(args), batched)
 
-    batched = jax.tree.map(as_array, checks.arguments(batched_args), is_leaf=is_column)
-    return Objective(fun, checks.arguments(args), batched)
+
+def map_leaves(function: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = ()) -> Any:
+    """`jax.tree.map`, but dicts keep their order. Containers of the `whole` types are leaves."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return function(node)
+        mapped = copy.copy(node)
+        for key, value in node.items():
+            mapped[key] = map_leaves(function, value, whole)
+        return mapped
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, (dict, *whole)))
+
+
+def leaves(tree: Any) -> list[Any]:
+    """The leaves, in the order in which `map_leaves` visits them."""
+    found: list[Any] = []
+
+    def note(leaf: Any) -> Any:
+        found.append(leaf)
+        return leaf
+
+    map_leaves(note, tree)
+    return found
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array of them."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | int | float | complex)
+
+
+@dataclasses.dataclass(eq=False)
+class AnyPrecision:
+    """`fun`, which is called in JAX's 32-bit mode once JAX has refused it in 64-bit mode.
+
+    A model with float32 state, such as the carry of a `scan`, cannot take a float64 point.
+    """
+
+    fun: Callable[..., Any]
+    single: bool = False
+
+    def __call__(self, *inputs: Any) -> Any:
+        if self.single:
+            return self._in_single(inputs)
+        try:
+            return self.fun(*inputs)
+        except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
+            if not (jax.enable_x64.value and _is_about_precision(error)):
+                raise
+            try:
+                value = self._in_single(inputs)
+            except Exception:
+                raise error from None
+            self.single = True
+            return value
+
+    def _in_single(self, inputs: tuple[Any, ...]) -> Any:
+        def narrowed(leaf: Any) -> Any:
+            wide = isinstance(leaf, jax.Array) and leaf.dtype in (np.float64, np.int64)
+            return leaf.astype(leaf.dtype.name.replace("64", "32")) if wide else leaf
+
+        if any(isinstance(leaf, jax.Array) for leaf in leaves(inputs)):
+            inputs = map_leaves(narrowed, inputs)
+        with jax.enable_x64(False):
+            return self.fun(*inputs)
+
+
+def _is_about_precision(error: Exception) -> bool:
+    return set(re.findall(r"\b(?:float|int|f|i)(32|64)\b", str(error))) == {"32", "64"}
 
 
 def real_value(value: Any) -> float:
-    """What a Python objective returned, as a float."""
+    """What a Python objective returned, as a float. A masked value is NaN."""
     if isinstance(value, float):
         return value
+    checks.one_result(value)
     try:
-        array = np.asarray(value if not hasattr(value, "as_integer_ratio") else float(value))
-    except ValueError:
+        array = np.asarray(value)
+        if array.dtype == object and array.size == 1:  # SymPy, mpmath, Decimal, a very large int
+            array = np.asarray(_symbolic_value(array.item()))
+    except (TypeError, ValueError):
         array = np.asarray(None)
     checks.scalar_result(array.shape, array.dtype, checks.shown(value))
-    return float(array.reshape(()))
+    return math.nan if np.ma.is_masked(value) else float(array.reshape(()))
+
+
+def _symbolic_value(value: Any) -> float | complex:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+    except TypeError:
+        number = complex(value)
+        return math.nan if math.isnan(number.real) else number  # SymPy's 1 / 0 has no sign
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,29 +155,3 @@ class Call:
 
     def __call__(self, x: np.ndarray) -> Any:
         return self.fun(x, *self.rest)
-
-
-def _summarised(traced: Any) -> Traced:
-    lowered = traced.lower()
-    text = lowered.as_text()
-    # The text does not say which Python function a callback calls, so none matches another.
-    fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
-    return Traced(
-        fingerprint=fingerprint,
-        jaxpr=traced.jaxpr,
-        operations=frozenset(
-            re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
-        ),
-        flops=(lowered.cost_analysis() or {}).get("flops", 0.0),
-    )
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | int | float | complex)
-
-
-def _checked_indices() -> contextlib.AbstractContextManager[Any]:
-    """JAX clamps `x[2]` on two variables where NumPy raises; this makes it raise too."""
-    return getattr(jax._src.config, "check_static_indices", contextlib.nullcontext)(True)

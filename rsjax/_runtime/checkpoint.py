@@ -13,9 +13,10 @@ from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._core.method import Method
 from rsjax._files import atomic
+from rsjax._runtime.migration import from_version_1
 from rsjax._runtime.runs import Runs, template
 
-FORMAT, VERSION = "rsjax-checkpoint", 1
+FORMAT, VERSION = "rsjax-checkpoint", 2
 
 StrPath = str | os.PathLike[str]
 
@@ -47,10 +48,10 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
             raise _unreadable(path) from error
     if form != FORMAT:
         raise _unreadable(path)
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"the checkpoint {path} has format version {version}, and this rsjax reads version "
-            f"{VERSION}: upgrade rsjax"
+            f"the checkpoint {path} has format version {version}, and this rsjax reads versions "
+            f"up to {VERSION}: upgrade rsjax"
         )
     if kind != machine.name:
         raise ValueError(
@@ -61,13 +62,15 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
         config = _config_from(header["config"])
         with jax.enable_x64(header["float64"]):
             expected = template(machine, config)
+        if version == 1:
+            arrays = from_version_1(arrays, _by_name(expected), config)
         leaves = [arrays[name] for name in _by_name(expected)]
         for leaf, want in zip(leaves, jax.tree.leaves(expected), strict=True):
             if leaf.shape != (len(leaves[0]), *want.shape) or leaf.dtype != want.dtype:
                 raise ValueError(f"an array has shape {leaf.shape} and type {leaf.dtype}")
         states = jax.tree.unflatten(jax.tree.structure(expected), leaves)
         return Runs(machine, config, states), dict(header["notes"])
-    except (KeyError, TypeError, ValueError) as error:
+    except (IndexError, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path) from error
 
 

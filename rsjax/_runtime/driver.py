@@ -12,7 +12,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -22,12 +22,15 @@ from rsjax._core.config import Config
 from rsjax._core.machine import STATIC, Machine
 from rsjax._core.search.state import Status
 from rsjax._problem import checks
-from rsjax._problem.objective import Objective
+from rsjax._problem.constants import contents
+from rsjax._problem.objective import Objective, is_numeric, leaves
+from rsjax._problem.path import Path, choose_path
+from rsjax._problem.tracing import precision_for_callbacks
 from rsjax._runtime import checkpoint as checkpoints
 from rsjax._runtime import hosts
 from rsjax._runtime.engines import CompiledEngine, Engine, PythonEngine
 from rsjax._runtime.runs import Runs, start
-from rsjax._runtime.workers import Mapper, checked_workers, mapper
+from rsjax._runtime.workers import Mapper, OutOfTimeError, checked_workers, mapper
 
 _STRETCH_SECONDS = 0.5
 _SAVE_SECONDS = 2.0
@@ -74,27 +77,38 @@ class Execution:
             self.checkpoint = f"{os.fspath(self.checkpoint)}.{jax.process_index()}"
 
 
+class Outcome(NamedTuple):
+    """How far a search has come."""
+
+    runs: Runs
+    ending: str | None  # why the runs were cut short, if they were
+    path: Path
+
+
 def drive(
     machine: Machine,
     config: Config,
     objective: Objective,
     seeds: Sequence[int],
     execution: Execution,
-    report: Callable[[Runs, str | None], Report],
+    report: Callable[[Outcome], Report],
+    path: Path | None = None,
 ) -> Report:
-    """Run a search for each seed, and `report` on them, given why they were cut short if they were.
+    """Run a search for each seed, by `path` if that is chosen already, and `report` on them.
 
     Whatever is raised on the way carries the report so far as its `partial_result`.
     """
     deadline = time.monotonic() + (execution.time_limit or math.inf)
     count = len(seeds)
-    if execution.across_hosts:
-        mine = hosts.share(count)
-        seeds, objective = [seeds[run] for run in mine], objective.select(mine)
     with jax.enable_x64(execution.double), contextlib.ExitStack() as stack:
-        traced = objective.trace(len(config.low), int(machine is not STATIC), execution.jit)
+        path = path or choose_path(objective, config, int(machine is not STATIC), execution.jit)
+        traced = path.traced
+        if execution.across_hosts:
+            mine = hosts.share(count)
+            seeds, objective = [seeds[run] for run in mine], objective.select(mine)
+            traced = traced and traced._replace(own=[leaf[mine] for leaf in traced.own])
         if traced is not None:
-            config = dataclasses.replace(config, rounding=traced.rounding)
+            config = dataclasses.replace(config, rounding=traced.program.rounding)
         runs = start(machine, config, seeds)
         notes: dict[str, Any] = {"seeds": list(seeds), "dtype": np.dtype(execution.dtype).name}
         if execution.checkpoint is not None:
@@ -102,25 +116,29 @@ def drive(
             runs = checkpoints.resume(execution.checkpoint, runs, notes)
         engine: Engine
         if traced is None:
-            pool = stack.enter_context(mapper(execution.workers, objective))
-            engine = PythonEngine(runs, objective, pool)
+            pool = stack.enter_context(mapper(execution.workers, objective, deadline))
+            engine = PythonEngine(runs, objective, pool, deadline)
         else:
-            engine = CompiledEngine(runs, objective, traced, execution.batch_size)
+            stack.enter_context(precision_for_callbacks(traced.program))
+            engine = CompiledEngine(runs, traced, execution.batch_size)
 
         def save() -> None:
             if execution.checkpoint is not None:
                 checkpoints.save(execution.checkpoint, engine.runs, notes)
 
+        def so_far(ending: str | None = None) -> Report:
+            return report(Outcome(engine.runs, ending, path))
+
         try:
             try:
-                ending = _supervise(engine, execution, deadline, save, report)
+                ending = _supervise(engine, execution, deadline, save, so_far)
             finally:
                 save()
         except BaseException as error:
-            _attach(error, report(engine.runs, f"{type(error).__name__} interrupted the search"))
+            _attach(error, so_far(f"{type(error).__name__} interrupted the search"))
             raise
         runs = hosts.gather(engine.runs, count) if execution.across_hosts else engine.runs
-        return report(runs, ending)
+        return report(Outcome(runs, ending, path))
 
 
 def _supervise(
@@ -128,21 +146,23 @@ def _supervise(
     execution: Execution,
     deadline: float,
     save: Callable[[], None],
-    report: Callable[[Runs, str | None], Any],
+    so_far: Callable[[], Any],
 ) -> str | None:
     """Advance the runs to their end and return None, or cut them short and return the reason."""
     saved_at, callback = time.monotonic(), execution.callback
-    with _progress_bar(engine.runs, execution.progress) as bar:
+    with _progress_bar(engine.runs, execution.progress) as bar, contextlib.suppress(OutOfTimeError):
         for runs in _stretches(engine, steady=callback is not None):
             bar.update(int(runs.states.evaluations.sum()) - bar.n)
             if time.monotonic() > saved_at + _SAVE_SECONDS:
                 save()
                 saved_at = time.monotonic()
-            if callback is not None and _asks_to_stop(callback, report(runs, None)):
+            if callback is not None and _asks_to_stop(callback, so_far()):
                 return "the callback stopped the search"
             if time.monotonic() > deadline:
-                return "the time limit is reached"
-    return None
+                break
+        else:
+            return None
+    return "the time limit is reached"
 
 
 def _stretches(engine: Engine, *, steady: bool) -> Iterator[Runs]:
@@ -192,10 +212,12 @@ def _attach(error: BaseException, report: Any) -> None:
 
 def _digest(objective: Objective) -> str:
     """Stands for the numbers in the arguments, so that a checkpoint is not resumed with others."""
+    try:
+        shared, own = map(jax.tree.leaves, (objective.args, objective.batched_args))
+    except (TypeError, ValueError):  # a dict whose keys JAX cannot sort
+        shared, own = map(leaves, (objective.args, objective.batched_args))
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(objective.numbers()):
-        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if (array := np.asarray(leaf)).dtype != object:
-            digest.update(array.tobytes())
+    for leaf in [*filter(is_numeric, shared), *own]:
+        if isinstance(leaf, jax.Array) or np.asarray(leaf).dtype != object:
+            digest.update(contents(leaf))
     return digest.hexdigest()[:16]

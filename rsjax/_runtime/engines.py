@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from rsjax._core.search.state import Status
-from rsjax._problem.objective import Call, Objective, Traced, real_value
+from rsjax._problem.objective import Call, Objective, real_value
+from rsjax._problem.tracing import Traced
 from rsjax._runtime import programs
 from rsjax._runtime.runs import Runs, host_row, state_bytes
 from rsjax._runtime.stepper import Stepper
-from rsjax._runtime.workers import Mapper, cores
+from rsjax._runtime.workers import Mapper, OutOfTimeError, cores
 
 # Runs in one call on a CPU. Being fixed, it lets one program serve any number of seeds, and
 # spare rows cost nothing because a finished run leaves its loop at once.
@@ -36,12 +37,10 @@ class Engine(Protocol):
 class CompiledEngine:
     """Runs chunks of runs on all local devices, and on a CPU on all cores."""
 
-    def __init__(
-        self, runs: Runs, objective: Objective, traced: Traced, batch_size: int | None
-    ) -> None:
+    def __init__(self, runs: Runs, traced: Traced, batch_size: int | None) -> None:
         self.runs, layout = runs, choose_layout(runs, batch_size)
-        self._program = programs.loop(runs.machine, traced, layout)
-        self._shared, self._own = objective.numbers()
+        self._program = programs.loop(runs.machine, traced.program, layout)
+        self._shared, self._own = traced.shared, traced.own
         self._double = jax.enable_x64.value
         self._compiled_capacity, self.overhead = 0, 0.0
         self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
@@ -92,9 +91,10 @@ def choose_layout(runs: Runs, batch_size: int | None) -> programs.Layout:
 class PythonEngine:
     """Calls the objective once for each charged point, and never for a masked one."""
 
-    def __init__(self, runs: Runs, objective: Objective, mapper: Mapper) -> None:
+    def __init__(self, runs: Runs, objective: Objective, mapper: Mapper, deadline: float) -> None:
         self.runs, self._objective, self._mapper = runs, objective, mapper
         self.overhead = 0.002 * runs.size
+        self._deadline = deadline
 
     def advance(self, until: int) -> None:
         runs = self.runs
@@ -108,5 +108,7 @@ class PythonEngine:
                         real_value(value) for value in self._mapper(call, list(stepper.points))
                     ]
                     stepper.tell(values)
+                    if stepper.running and time.monotonic() > self._deadline:
+                        raise OutOfTimeError
             finally:
                 self.runs = self.runs.updated(run, stepper.state)

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
-from rsjax._problem.objective import Traced
+from rsjax._problem.tracing import Program
 
 # What XLA can compile into a single CPU kernel. Sorts, scatters and library calls are not here.
 _FUSABLE = frozenset(
@@ -44,15 +44,15 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def loop(machine: Machine, objective: Traced, layout: Layout) -> Callable[..., Any]:
-    """The program (config, states, untils, shared numbers, each run's numbers) -> states."""
+def loop(machine: Machine, objective: Program, layout: Layout) -> Callable[..., Any]:
+    """The program (config, states, untils, shared data, each run's data) -> states."""
 
     def on_device(config: Config, states: Any, untils: Array, shared: Any, own: Any) -> Any:
         def one(run: tuple[Any, Array, Any]) -> Any:
             state, until, numbers = run
             assert machine.run is not None
             return machine.run(
-                config, lambda *lead: objective(*lead, *shared, *numbers), state, until
+                config, lambda *lead: objective(*lead, *numbers, *shared), state, until
             )
 
         runs = (states, untils, own)

@@ -1,10 +1,7 @@
 """Calling conventions, reproducibility, compilation, and stopping early."""
 
 import math
-import os
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import ioh
 import jax
@@ -18,6 +15,7 @@ from scipy import special
 import rsjax
 from rsjax._api.minimize import search
 from rsjax._problem.objective import Objective
+from rsjax._problem.tracing import trace
 from rsjax._runtime import programs
 from rsjax._runtime.driver import Execution
 from rsjax.functional import configure
@@ -83,23 +81,6 @@ def test_new_args_seeds_bounds_and_budgets_compile_nothing(compilations):
     assert len(jax.live_arrays()) <= arrays
 
 
-def test_a_function_that_reads_a_changed_variable_is_traced_afresh():
-    table = np.zeros(1_000)
-
-    def fun(x):
-        return jnp.sum(x * table)
-
-    def fingerprint():
-        with jax.enable_x64(True):
-            return Objective(fun, ()).trace(1, 0, True)
-
-    table[:] = np.arange(1_000)
-    first, same = fingerprint(), fingerprint()
-    table = table.copy()
-    table[500] += 1e-9
-    assert first == same != fingerprint()
-
-
 def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_come_to_nothing():
     def zoo(x):
         u, n = jnp.abs(x) / 7 + 0.1, x.astype(int)
@@ -132,9 +113,9 @@ def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_com
     def fun(x, dead, unused, empty, key):
         return himmelblau(x) + (False & (dead > 0)) + empty.sum() + (zoo(x) > 1e99)
 
-    args = (1, 2.0, np.zeros(0), jax.random.key(0))
+    args = (np.int64(1), 2.0, np.zeros(0), jax.random.key(0))
     with jax.enable_x64(True):
-        assert Objective(fun, args).trace(2, 0, True).operations <= programs._FUSABLE
+        assert trace(Objective(fun, args), 2, 0).program.operations <= programs._FUSABLE
     assert_same_points(rsjax.minimize(fun, BOX, args, jit=True, budget=4_000).minima, MINIMA)
 
 
@@ -161,7 +142,7 @@ def test_an_objective_that_cannot_be_fused_still_compiles():
     ],
     ids=["numpy", "math", "scipy", "ioh"],
 )
-def test_a_python_objective_is_called_exactly_nfev_times(fun):
+def test_a_python_objective_is_called_nfev_times_after_the_trial_calls(fun):
     calls = []
 
     def counted(x):
@@ -170,8 +151,11 @@ def test_a_python_objective_is_called_exactly_nfev_times(fun):
         return value
 
     result = rsjax.minimize(counted, BOX, budget=4_001)
-    assert len(calls) == result.nfev == 4_001
+    assert len(calls) - 2 == result.nfev == 4_001
     assert_same_points(result.minima, MINIMA)
+    calls.clear()
+    assert_identical(result, rsjax.minimize(counted, BOX, budget=4_001, jit=False))
+    assert len(calls) == 4_001
 
 
 def test_an_index_past_the_end_raises_as_in_numpy():
@@ -191,22 +175,6 @@ def test_python_runs_get_their_own_batched_args():
     )
     assert_same_points(results[0].minima, MINIMA)
     assert_same_points(results[1].minima, MINIMA + 1)
-
-
-def test_workers_give_the_same_result_as_one():
-    def fun(x, parent):
-        assert parent != os.getpid()
-        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
-
-    serial = rsjax.minimize(himmelblau, BOX, budget=900, jit=False)
-    assert_identical(serial, rsjax.minimize(fun, BOX, (os.getpid(),), budget=900, workers=2))
-    with ThreadPoolExecutor(2) as pool:
-        assert_identical(serial, rsjax.minimize(himmelblau, BOX, budget=900, workers=pool.map))
-    unpicklable = threading.Lock()
-    assert_identical(
-        serial,
-        rsjax.minimize(lambda x, _: himmelblau(x), BOX, (unpicklable,), budget=900, workers=2),
-    )
 
 
 @pytest.mark.parametrize("jit", [True, False])

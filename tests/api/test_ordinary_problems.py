@@ -97,14 +97,8 @@ def test_variables_of_very_different_scales():
 def test_the_scale_of_the_values_does_not_matter(scale, offset):
     results = solve("himmelblau", scale=scale, offset=offset)
     assert_all_find(results, MINIMA, atol=1e-3 if offset < 1e9 else 1e-2)
-    tol = results[0].tol
-    assert (
-        tol < 1e-10
-        if scale < 1
-        else tol > np.spacing(offset) > 1e-5
-        if offset > 1e9
-        else tol == 1e-5
-    )
+    rounding = 64 * np.finfo(float).eps * offset
+    assert rounding <= results[0].tol < 1e-4 * scale + 3 * rounding
 
 
 def test_a_given_tol_is_used_as_it_is():

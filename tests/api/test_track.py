@@ -6,6 +6,7 @@ from helpers import BOX, MINIMA, assert_same_points, himmelblau
 import rsjax
 from rsjax._core.dynamic import change
 from rsjax._core.niching import archive as archives
+from rsjax._core.niching.levels import unknown_level
 from rsjax._problem.settings import configure_tracking
 
 STEPS = 5
@@ -105,7 +106,7 @@ def responses(method, *steps):
     for xs in steps:
         archive = archives.empty_archive(config.capacity, 4)
         for x in xs:
-            archive = archives.append(archive, np.array([x, 0, 0, 0]), 0, 1, 1)
+            archive = archives.append(archive, np.array([x, 0, 0, 0]), 0, 1, 1, unknown_level(), 1)
         past, starts = change.respond(config, past, archive)
     return starts.means[starts.waiting][:, 0], starts.step_sizes[starts.waiting]
 

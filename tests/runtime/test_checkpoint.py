@@ -11,7 +11,8 @@ import rsjax
 
 LONG = 3_000_000
 SCRIPT = f"""
-import os, sys, jax, rsjax
+import os, signal, sys, jax, rsjax
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/rsjax")
 rsjax._runtime.driver._SAVE_SECONDS = 0
 try:
@@ -159,3 +160,14 @@ def test_version_1_checkpoints_open(tmp_path):
     history = rsjax.track(never, BOX, steps=2, checkpoint=tmp_path / "track", **options)
     for each in (result, *history):
         assert_same_points(each.minima, MINIMA)
+
+
+def test_a_version_1_search_with_the_default_method_goes_on(tmp_path):
+    path = shutil.copy(DATA / "minimize-v1.npz", tmp_path)
+    with np.load(path) as saved:
+        found_at = saved["archive.found_at"][saved["archive.found_at"] > 0]
+    result = rsjax.minimize(himmelblau, BOX, budget=8_000, checkpoint=path)
+    assert (result.nfev, result.success) == (8_000, True)
+    assert_same_points(result.minima, MINIMA)
+    assert set(result.found_at) <= set(found_at)
+    assert_identical(result, rsjax.minimize(himmelblau, BOX, budget=8_000, checkpoint=path))

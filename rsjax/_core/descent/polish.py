@@ -41,7 +41,7 @@ def polish(
         return jnp.where(moves, gradient * width, 0)
 
     def solve(_: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
-        point, calls = _descend(fun, start, low, high, max_calls)
+        point, calls = descend(jax.value_and_grad(fun), start, low, high, max_calls)
         return point, (calls.astype(float), ((point > low) & (point < high)).astype(float))
 
     def solve_linear(hessian: Callable[[Array], Array], right: Array) -> Array:
@@ -56,16 +56,21 @@ def _held(point: Array, gradient: Array, low: Array, high: Array) -> Array:
     return ((point <= low) & ~(gradient < 0)) | ((point >= high) & ~(gradient > 0))
 
 
-def _descend(
-    fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: Array | int
+def descend(
+    value_and_grad: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    low: Array,
+    high: Array,
+    max_calls: Array | int,
 ) -> tuple[Array, Array]:
+    """`polish` without a derivative of its own."""
     import optax  # slow to import, and most programs never polish
 
     lbfgs, eps = optax.scale_by_lbfgs(), jnp.finfo(start.dtype).eps
     width = jnp.where(high > low, high - low, 1)
 
     def look(point: Array) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(fun)(point)
+        value, gradient = value_and_grad(point)
         gradient = jnp.where(_held(point, gradient, low, high), 0, gradient)
         return value.astype(float), gradient * width
 

@@ -48,6 +48,12 @@ class Population(NamedTuple):
         """trace(C) trace(C⁻¹) / D: within a factor D of the condition number of C."""
         return jnp.sum(self.factor**2) * jnp.sum(self.inverse**2) / len(self.mean)
 
+    def stretched(self, ratios: Array) -> "Population":
+        """The distribution with each variable's deviations multiplied by one of `ratios`."""
+        return self._replace(
+            factor=self.factor * ratios[None], inverse=self.inverse / ratios[:, None]
+        )
+
     def whiten(self, points: Array) -> Array:
         """(n, D) offsets from the mean, in units in which the distribution is N(0, I)."""
         return matmul(points - self.mean[None], self.inverse / self.step_size)

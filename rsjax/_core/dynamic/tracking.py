@@ -21,11 +21,15 @@ from rsjax._core.search.state import (
     State,
     Status,
     blank_state,
+    if_adaptive,
     rounding_error,
     tolerance,
 )
 from rsjax._ops.control import choose, row, when
 from rsjax._ops.random import draw
+
+# Without a `tol`, a value that moves by less than this share of their scale has not changed.
+_FAINT = 1e-6
 
 
 class Sentinels(NamedTuple):
@@ -79,6 +83,7 @@ def tell(config: Config, watch: Watch, values: Array) -> Watch:
     own, checks = values[: config.slots], values[config.slots :]
     _, expected = _to_check(config, watch)
     slack = jnp.maximum(config.noise, tolerance(config, state.seen) / 10)
+    slack = jnp.maximum(slack, if_adaptive(config, _FAINT * _scale(sentinels)))
     slack = jnp.maximum(slack, rounding_error(config, jnp.minimum(abs(checks), abs(expected))))
     changed = jnp.any(mask[config.slots :] & (abs(checks - expected) > slack))
 
@@ -116,6 +121,13 @@ def _fresh(
     state = blank_state(config, stream.key)._replace(stream=stream, starts=starts)
     sentinels = Sentinels(points, jnp.zeros(config.slots), jnp.zeros((), int))
     return Watch(state, sentinels, past, evaluations, changes)
+
+
+def _scale(sentinels: Sentinels) -> Array:
+    """The size of the lowest values, or of their difference if less. A penalty changes neither."""
+    lowest = jnp.min(sentinels.values)
+    above = jnp.min(jnp.where(sentinels.values > lowest, sentinels.values, jnp.inf))
+    return jnp.where(above < jnp.inf, jnp.minimum(above - lowest, jnp.abs(lowest)), 0)
 
 
 def _to_check(config: Config, watch: Watch) -> tuple[Array, Array]:

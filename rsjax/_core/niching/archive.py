@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax._core.niching.levels import Level, unknown_level
 from rsjax._core.niching.taboo import Taboos
 from rsjax._ops.control import with_row
 from rsjax._ops.order import quantile
@@ -27,6 +28,8 @@ class Archive(NamedTuple):
     taboo_distances: Array  # (capacity,) d̂
     found_at: Array  # (capacity,) evaluations spent when the row was added; 0 in a free row
     dropped_at: Array  # (capacity,) likewise when it was dropped; 0 while it stands
+    landings: Array  # (capacity,) restarts that have ended here; 0 if that was not recorded
+    levels: Level  # (capacity,) each
 
     @property
     def live(self) -> Array:
@@ -48,20 +51,34 @@ def empty_archive(capacity: int, dimension: int) -> Archive:
     """An archive of free rows."""
     never = jnp.zeros(capacity, int)
     points = jnp.zeros((capacity, dimension))
-    return Archive(points, jnp.zeros(capacity), jnp.ones(capacity), never, never)
+    values, distances = jnp.zeros(capacity), jnp.ones(capacity)
+    return Archive(points, values, distances, never, never, never, unknown_level((capacity,)))
 
 
 def append(
-    archive: Archive, point: Array, value: Array, taboo_distance: Array, now: Array
+    archive: Archive,
+    point: Array,
+    value: Array,
+    taboo_distance: Array,
+    now: Array,
+    level: Level,
+    landings: Array,
 ) -> Archive:
     """Fill the first free row. A search pauses as soon as its archive is full, so there is one."""
-    entry = Archive(point, value, taboo_distance, now, jnp.zeros((), int))
+    entry = Archive(point, value, taboo_distance, now, jnp.zeros((), int), landings, level)
     return with_row(archive, jnp.sum(archive.found_at > 0), entry)
 
 
 def drop(archive: Archive, rows: Array, now: Array) -> Archive:
     """Mark the live ones among `rows` (a mask) as dropped."""
     return archive._replace(dropped_at=jnp.where(archive.live & rows, now, archive.dropped_at))
+
+
+def landed(archive: Archive, landing: Array) -> Archive:
+    """Count a restart's end, if `landing` is a row."""
+    here = jnp.arange(len(archive.values)) == landing
+    counts = jnp.where(here, jnp.maximum(archive.landings, 1) + 1, archive.landings)
+    return archive._replace(landings=counts)
 
 
 def default_taboo_distance(archive: Archive, *, old: bool) -> Array:

@@ -49,3 +49,12 @@ def basin_fraction(uniform: Array) -> Array:
 def is_hill(value: Array, first_end: Array, second_end: Array, resolution: Array) -> Array:
     """Whether a probe is above both ends by more than tolHistFun."""
     return value > jnp.maximum(first_end, second_end) + resolution
+
+
+def is_one_place(value: Array, squared_length: Array, curvature: Array, doubt: Array) -> Array:
+    """Whether the ends of a line are as near as the `doubt` in their values lets one tell.
+
+    A hill between them is then roughness, or the curved edge of a region that is ruled out.
+    """
+    longest = jnp.where(value < jnp.inf, 1e-4, 1e-2)
+    return (squared_length < longest**2) & (curvature * squared_length < 16 * doubt)

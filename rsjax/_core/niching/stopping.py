@@ -17,6 +17,8 @@ from rsjax._ops.order import median
 MEMORY = 512
 # Records at each end of that window whose medians are compared.
 _END = 20
+# Without a `tol`, a restart goes on until its width and its progress are down to this share.
+_PINNED = 1e-8
 
 
 class Stop(enum.IntEnum):
@@ -34,18 +36,19 @@ class Stop(enum.IntEnum):
 class Records(NamedTuple):
     """What the stopping rules remember of the current restart."""
 
-    values: Array  # (MEMORY, 2) a ring of each generation's best and median new value
+    values: Array  # (MEMORY, 3) a ring of each generation's best and median new value, and width
     generation: Array  # () generations so far
     calm: Array  # () generations in a row with no critical region
     candidate: Array  # () the archive row that the restart may be merging with
     streak: Array  # () generations in a row for which it was the only such row
     first_spread: Array  # () the population's spread at the start
+    noise: Array  # () the range of the values at one point, when last measured
 
 
 def no_records() -> Records:
     """The records of a search that has not begun."""
     zero = jnp.zeros((), int)
-    return Records(jnp.zeros((MEMORY, 2)), zero, zero, zero, zero, jnp.zeros(()))
+    return Records(jnp.zeros((MEMORY, 3)), zero, zero, zero, zero, jnp.zeros(()), jnp.zeros(()))
 
 
 def rewound(records: Records, population: Population) -> Records:
@@ -53,9 +56,9 @@ def rewound(records: Records, population: Population) -> Records:
     return no_records()._replace(values=records.values, first_spread=population.spread)
 
 
-def record(records: Records, values: Array, count: Array) -> Records:
+def record(records: Records, values: Array, count: Array, width: Array) -> Records:
     """Note a generation of `count` values, padded with inf."""
-    summary = jnp.stack([jnp.min(values), median(values, count)])
+    summary = jnp.stack([jnp.min(values), median(values, count), width])
     return records._replace(
         values=with_row(records.values, records.generation % MEMORY, summary),
         generation=records.generation + 1,
@@ -80,7 +83,7 @@ def stagnant(records: Records, history: Array) -> Array:
 
     def compare(_: Array) -> Array:
         ages = jnp.arange(_END)
-        ends = recall(records, jnp.stack([ages, window - 1 - ages]))
+        ends = recall(records, jnp.stack([ages, window - 1 - ages]))[..., :2]
         newest, oldest = jax.vmap(jax.vmap(lambda end: median(end, _END), in_axes=1))(ends)
         return jnp.all(newest > oldest)
 
@@ -99,6 +102,16 @@ def arrived(records: Records, recent: Array, gap: Array, resolution: Array) -> A
     return (jnp.abs(gap) < 3 * resolution) & converged(
         records, recent, jnp.array(3), 100 * resolution
     )
+
+
+def pinned(records: Records, recent: Array, history: Array, population: Population) -> Array:
+    """Rule 3 without units: the place is settled, and so is the value against its whole fall.
+
+    A descent that has outlasted the memory of its start is judged by the place alone.
+    """
+    first = records.values[0, 0]
+    fall = jnp.where(records.generation > MEMORY, jnp.inf, first - population.best_value)
+    return (population.spread < _PINNED) & converged(records, recent, history, _PINNED * fall)
 
 
 def collapsed(population: Population) -> Array:

@@ -8,6 +8,9 @@ region has grown over it. So some restarts begin narrow, feel no taboo, and form
 - a *retry* starts again from the trail's best end, in case that was stopped short;
 - a *hop* starts a jump away from its best ends, to find a better local minimum nearby.
 
+Where positive bounds span decades, half of the scouts begin log-uniformly, and all lengths are in
+units of the local scale.
+
 A trail is over when it reaches a global minimum, or has failed too often for how deep it is.
 """
 
@@ -18,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._core.config import Config
 from rsjax._core.descent.population import Population
 from rsjax._core.niching.archive import ELSEWHERE, NOWHERE, Archive
 from rsjax._core.niching.taboo import balls, clearance
@@ -82,7 +86,7 @@ def local_threshold_factor(dimension: int) -> float:
 
 
 def after_restart(
-    scouting: Scouting, end: Population, landing: Array, best: Array, now: Array
+    config: Config, scouting: Scouting, end: Population, landing: Array, best: Array, now: Array
 ) -> Scouting:
     """Learn from a restart that has ended, and decide which kind comes next."""
     trail, active, dimension = scouting.trail, scouting.active, len(end.mean)
@@ -92,7 +96,7 @@ def after_restart(
     typical = jnp.where(active & local & ~trail.begun, mean, scouting.typical)
 
     joins = active | (local & ~trail.begun)
-    trail = choose(joins, with_end(trail, end), trail)
+    trail = choose(joins, with_end(trail, end, config.local_scale(end.best_point)), trail)
     depth = jnp.where(typical < jnp.inf, (typical - best) / (trail.values[0] - best), 1)
     patience = jnp.minimum(PATIENCE * depth**DEPTH_POWER, MOST_PATIENCE) * math.sqrt(dimension)
     over = joins & ((landing != NOWHERE) | ~(trail.failures < patience))
@@ -111,10 +115,11 @@ def share(paid_at: Array, now: Array, dimension: int) -> Array:
     return jnp.where((now - paid_at).astype(float) > wait, dry_share, BUSY_SHARE)
 
 
-def with_end(trail: Trail, end: Population) -> Trail:
+def with_end(trail: Trail, end: Population, scale: Array) -> Trail:
     """Add an end to the trail. Of two ends in nearly one place, only the better is kept."""
     value, dimension = end.best_value, len(end.mean)
-    near = squared_norm(trail.ends - end.best_point[None]) < dimension * (0.4 * reach(trail)) ** 2
+    offsets = (trail.ends - end.best_point[None]) / scale[None]
+    near = squared_norm(offsets) < dimension * (0.4 * reach(trail, scale)) ** 2
     value = jnp.where(jnp.any(near & (trail.values <= value)), jnp.inf, value)
     values = jnp.append(jnp.where(near & (value < trail.values), jnp.inf, trail.values), value)
     order, improved = smallest(values, ENDS), value < trail.values[0]
@@ -132,17 +137,19 @@ def centre(trail: Trail) -> Array:
     return matmul(weights / jnp.sum(weights), trail.ends)
 
 
-def reach(trail: Trail) -> Array:
+def reach(trail: Trail, scale: Array) -> Array:
     """How far to jump in each variable, which follows the scatter of the ends."""
     known = trail.values < jnp.inf
     count = jnp.sum(known, dtype=float)
-    squares = jnp.where(known, squared_norm(trail.ends - centre(trail)[None]), 0)
+    squares = jnp.where(known, squared_norm((trail.ends - centre(trail)[None]) / scale[None]), 0)
     scatter = jnp.sqrt(jnp.sum(squares) / (trail.ends.shape[1] * jnp.maximum(count - 1, 1)))
     learned = FIRST_REACH * (jnp.maximum(0.55 * scatter, 1e-7) / FIRST_REACH) ** REACH_LEARNING
     return jnp.where(count >= 3, learned, FIRST_REACH)
 
 
-def start(stream: Stream, trail: Trail, archive: Archive) -> tuple[Stream, Array, Array]:
+def start(
+    config: Config, stream: Stream, trail: Trail, archive: Archive
+) -> tuple[Stream, Array, Array]:
     """Return the stream, and the mean and step size of the next scout, retry or hop."""
     stream, normal, uniform = draw(stream, (SCOUT_DRAWS + 2, trail.ends.shape[1]))
     position, chance, places = uniform[0, 0], uniform[1, 0], uniform[2:]
@@ -151,9 +158,19 @@ def start(stream: Stream, trail: Trail, archive: Archive) -> tuple[Stream, Array
         return limits[0] * (limits[1] / limits[0]) ** position
 
     minima = balls(archive.taboos._replace(distances=jnp.ones_like(archive.values)))
-    scout = row(places, jnp.argmax(clearance(places, minima))), log_uniform(SCOUT_STEP_SIZES)
-    jump = jnp.minimum(reach(trail) * 1.5 ** normal[0, 0], 0.3)
-    hop = jnp.clip(centre(trail) + jump * normal[1], 0, 1), HOP_STEP_SIZE * jump
+    place = row(places, jnp.argmax(clearance(places, minima)))
+    logarithmic = (chance < 0.5) & jnp.any(config.smallest_scales < jnp.inf)
+    place = jnp.where(logarithmic, by_decades(config, places[0]), place)
+    scout, scale = (place, log_uniform(SCOUT_STEP_SIZES)), config.local_scale(trail.ends[0])
+    jump = jnp.minimum(reach(trail, scale) * 1.5 ** normal[0, 0], 0.3)
+    hop = jnp.clip(centre(trail) + jump * scale * normal[1], 0, 1), HOP_STEP_SIZE * jump
     retry = trail.ends[0], jnp.minimum(trail.width * log_uniform(RETRY_WIDENINGS), jump)
     retries = chance < jnp.where(trail.failures == 0, *RETRY_CHANCES)
     return (stream, *choose(trail.begun, choose(retries, retry, hop), scout))
+
+
+def by_decades(config: Config, uniform: Array) -> Array:
+    """A uniform point of the unit cube, made log-uniform in the variables that span decades."""
+    small = config.smallest_scales
+    spaced = jnp.minimum(small * jnp.expm1(uniform * jnp.log1p(1 / small)), 1)
+    return jnp.where(jnp.isfinite(spaced), spaced, uniform)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.config import Config, Rates, longest_history, rates
+from rsjax._core.descent.population import Population
 from rsjax._core.descent.recombination import recombine
 from rsjax._core.niching import stopping
 from rsjax._core.niching.hill_valley import no_probe
@@ -12,8 +13,19 @@ from rsjax._core.niching.stopping import Stop
 from rsjax._core.niching.taboo import joined, regions
 from rsjax._core.restarts.cohort import superiors
 from rsjax._core.restarts.scouting import local_threshold_factor
-from rsjax._core.search.state import Phase, State, tolerance
+from rsjax._core.search import noise
+from rsjax._core.search.state import (
+    Phase,
+    State,
+    if_adaptive,
+    resolution,
+    rounding_error,
+    tolerance,
+)
 from rsjax._ops.control import row
+
+# Without a `tol`, a hurried restart ends at this width.
+_HURRIED_WIDTH = 1e-7
 
 
 def propose(config: Config, state: State) -> State:
@@ -43,22 +55,27 @@ def evolve(config: Config, state: State, values: Array) -> State:
     population = recombine(
         state.population, offspring, constants, renew=method.elite, repaired=method.repair
     )
-    records = stopping.record(state.records, values, constants.offspring)
+    scale = config.local_scale(population.mean)
+    if state.scouting is not None:
+        # The restarts that begin narrow keep to the size of each variable as they move.
+        ratios = scale / config.local_scale(state.population.mean)
+        population = population.stretched(jnp.where(state.repelled, 1, ratios))
+    relative = population.stretched(1 / scale)
+    records = stopping.record(state.records, values, constants.offspring, relative.spread)
     if method.merge:
         minima = state.archive.taboos
         minima = minima._replace(distances=jnp.where(state.repelled, minima.distances, 0))
         records = stopping.watch_merge(records, population, minima, method.merge_threshold)
 
-    rise = stopping.recall(records, jnp.array(0))[1] - state.seen.value
-    spread = jnp.where(jnp.isfinite(rise), jnp.maximum(state.seen.spread, rise), state.seen.spread)
-    state = state._replace(
-        population=population, records=records, seen=state.seen._replace(spread=spread)
-    )
-    stop = _first_rule_to_fire(config, state, constants.history)
+    state = state._replace(population=population, records=records)
+    stop = _first_rule_to_fire(config, state, relative, constants.history)
+    going = state.phase
+    if noise.is_watched(config, state):
+        going = jnp.where(noise.is_due(state, constants.history), Phase.NOISE_TEST, going)
     ending = jnp.where(stop == Stop.MERGED.value, Phase.MERGE_TEST, Phase.ENDED)
     return state._replace(
         stop=stop,
-        phase=jnp.where(stop == Stop.NOT_YET.value, state.phase, ending),
+        phase=jnp.where(stop == Stop.NOT_YET.value, going, ending),
         probe=no_probe()._replace(entry=records.candidate),
     )
 
@@ -66,30 +83,32 @@ def evolve(config: Config, state: State, values: Array) -> State:
 def gap_to_archive(config: Config, state: State) -> Array:
     """How far the restart's best is from being good enough to keep; 0 with an empty archive."""
     archive = state.archive
-    worst = jnp.max(jnp.where(archive.live, archive.values, -jnp.inf))
+    values = archive.values + if_adaptive(config, archive.levels.slack)
+    worst = jnp.max(jnp.where(archive.live, values, -jnp.inf))
     bar = jnp.maximum(worst, state.seen.best_end + config.within) + tolerance(config, state.seen)
     return jnp.where(worst > -jnp.inf, state.population.best_value - bar, 0)
 
 
-def _first_rule_to_fire(config: Config, state: State, history: Array) -> Array:
+def _first_rule_to_fire(
+    config: Config, state: State, relative: Population, history: Array
+) -> Array:
+    """`relative` is the population in units of the local scale."""
     method, population, records = config.method, state.population, state.records
-    resolution = tolerance(config, state.seen) / 10
     recent = stopping.recall(records, jnp.arange(longest_history(config)))[:, 0]
     rules = {
-        Stop.ILL_CONDITIONED: stopping.ill_conditioned(population),
+        Stop.ILL_CONDITIONED: stopping.ill_conditioned(population)
+        & stopping.ill_conditioned(relative),
         Stop.STAGNANT: stopping.stagnant(records, history),
-        Stop.CONVERGED: stopping.converged(records, recent, history, resolution),
-        Stop.COLLAPSED: stopping.collapsed(population),
+        Stop.CONVERGED: _converged(config, state, relative, recent, history),
+        Stop.COLLAPSED: stopping.collapsed(relative),
     }
-    if _hurried(config, state):
-        gap = population.best_value - state.seen.best_end
-        rules[Stop.CONVERGED] |= stopping.arrived(records, recent, gap, resolution)
     if method.merge:
         # A restart that already beats the minimum is worth finishing. And no probe can be above
         # an infinite best, so that would merge with anything.
-        floor = row(state.archive.values, records.candidate) - resolution
+        value, level = row((state.archive.values, state.archive.levels), records.candidate)
+        floor = value - resolution(config, state, level)
         testable = (population.best_value >= floor) & (population.best_value < jnp.inf)
-        rules[Stop.MERGED] = stopping.merge_due(records, history) & testable
+        rules[Stop.MERGED] = stopping.merge_due(records, history) & testable & ~state.testing
     if method.local:
         factor = local_threshold_factor(config.dimension) if method.scouting else 1
         rules[Stop.LOCAL] = stopping.heading_for_local(
@@ -99,6 +118,25 @@ def _first_rule_to_fire(config: Config, state: State, history: Array) -> Array:
     for reason, fires in reversed(rules.items()):
         stop = jnp.where(fires, reason.value, stop)
     return stop
+
+
+def _converged(
+    config: Config, state: State, relative: Population, recent: Array, history: Array
+) -> Array:
+    """Rule 3, in the form that the tolerance and the method call for."""
+    records, best = state.records, state.population.best_value
+    floor = jnp.maximum(records.noise, rounding_error(config, jnp.abs(best)) / 10)
+    span = jnp.maximum(tolerance(config, state.seen) / 10, if_adaptive(config, floor))
+    converged = stopping.converged(records, recent, history, span)
+    if _hurried(config, state):
+        converged |= stopping.arrived(records, recent, best - state.seen.best_end, span)
+    if config.method.adaptive_tol:
+        if _hurried(config, state):
+            pinned = (relative.spread < _HURRIED_WIDTH) & (records.generation >= history)
+        else:
+            pinned = stopping.pinned(records, recent, history, relative)
+        converged |= config.adaptive_tol & pinned
+    return converged
 
 
 def _hurried(config: Config, state: State) -> bool:

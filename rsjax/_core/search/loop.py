@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from rsjax._core.config import Config, most_elites
 from rsjax._core.descent.population import fresh_population
-from rsjax._core.niching.archive import Archive, after_landings
+from rsjax._core.niching.archive import ELSEWHERE, Archive, after_landings
 from rsjax._core.niching.stopping import rewound
 from rsjax._core.restarts import cohort as cohorts
-from rsjax._core.restarts import placing, scouting
+from rsjax._core.restarts import isolation, placing, scouting
 from rsjax._core.restarts.cohort import Cohort
-from rsjax._core.search import generation, verdict
+from rsjax._core.search import generation, noise, verdict
 from rsjax._core.search.state import Batch, Phase, State, Status, status
-from rsjax._ops.control import row, when, with_row
+from rsjax._ops.control import choose, row, when, with_row
 from rsjax._ops.random import Stream
 
 
@@ -48,9 +48,12 @@ def step(config: Config, state: State, values: Array, mask: Array) -> State:
     values = jnp.where(mask & ~jnp.isnan(values), values.astype(float), jnp.inf)
     state = _charge(state, values, mask)
     probing = (state.phase == Phase.MERGE_TEST) | (state.phase == Phase.BASIN_TEST)
+    repeating = state.phase == Phase.NOISE_TEST
     state = when(
         state.phase == Phase.EVOLVING, lambda s: generation.evolve(config, s, values), state
     )
+    if noise.is_watched(config, state):
+        state = when(repeating, lambda s: noise.read(config, s, values), state)
     state = when(probing, lambda s: verdict.read_probe(config, s, values[0]), state)
     state = when(state.phase == Phase.ENDED, partial(verdict.judge, config), state)
     if state.cohort is None:
@@ -88,22 +91,36 @@ def _charge(state: State, values: Array, mask: Array) -> State:
 
 def _restart(config: Config, state: State) -> State:
     """Enter the verdict on one restart, and begin the next."""
-    landing, end = verdict.landing(state), state.population
+    landing, end, tested = verdict.landing(state), state.population, state.phase == Phase.TESTED
     state = verdict.conclude(config, state)
     planned = jnp.array(False) if state.starts is None else jnp.any(state.starts.waiting)
+    relative = end.stretched(1 / config.local_scale(end.mean))
     if state.scouting is not None:
         plan = scouting.after_restart(
-            state.scouting, end, landing, state.seen.best_end, state.evaluations
+            config, state.scouting, relative, landing, state.seen.best_end, state.evaluations
         )
-        state = state._replace(scouting=plan._replace(active=plan.active & ~planned))
-        state = when(~state.repelled, partial(_begin_scouting, config), state)
+        plan = choose(tested, state.scouting, plan._replace(active=plan.active & ~planned))
+        state = state._replace(scouting=plan)
+    if state.isolation is not None:
+        newest = jnp.sum(state.archive.found_at > 0) - 1
+        test = isolation.after_new(newest, relative.condition, relative.spread)
+        doubted = (landing == ELSEWHERE) & ~planned & ~state.seen.flat & (state.seen.noise == 0)
+        state = state._replace(isolation=choose(doubted, test, state.isolation))
+        state = when(state.testing, partial(_begin_test, config), state)
+    if state.scouting is not None:
+        state = when(~state.repelled & ~state.testing, partial(_begin_scouting, config), state)
     if state.starts is not None:
         state = when(planned, partial(_begin_planned, config), state)
     return when(state.repelled & ~planned, partial(_begin_placed, config), state)
 
 
-def _begin(config: Config, state: State, mean: Array, step_size: Array) -> State:
+def _begin(
+    config: Config, state: State, mean: Array, step_size: Array, *, local: bool = False
+) -> State:
+    """Begin a restart. A `local` one has its step size in units of the local scale."""
     population = fresh_population(mean, step_size, most_elites(config))
+    if local:
+        population = population.stretched(config.local_scale(mean))
     return state._replace(
         population=population,
         records=rewound(state.records, population),
@@ -119,14 +136,25 @@ def _begin_placed(config: Config, state: State) -> State:
 
 def _begin_scouting(config: Config, state: State) -> State:
     assert state.scouting is not None
-    stream, mean, step_size = scouting.start(state.stream, state.scouting.trail, state.archive)
-    return _begin(config, state._replace(stream=stream), mean, step_size)
+    stream, mean, step_size = scouting.start(
+        config, state.stream, state.scouting.trail, state.archive
+    )
+    return _begin(config, state._replace(stream=stream), mean, step_size, local=True)
+
+
+def _begin_test(config: Config, state: State) -> State:
+    assert state.isolation is not None
+    point = row(state.archive.points, state.isolation.entry)
+    stream, mean, step_size = isolation.start(
+        state.stream, state.isolation, point, config.local_scale(point)
+    )
+    return _begin(config, state._replace(stream=stream), mean, step_size, local=True)
 
 
 def _begin_planned(config: Config, state: State) -> State:
     assert state.starts is not None
     starts, mean, step_size = placing.take(state.starts)
-    return _begin(config, state._replace(starts=starts), mean, step_size)
+    return _begin(config, state._replace(starts=starts), mean, step_size, local=True)
 
 
 def _retire(config: Config, state: State) -> State:

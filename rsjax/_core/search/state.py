@@ -11,8 +11,10 @@ from rsjax._core.config import Config, most_elites
 from rsjax._core.descent.population import Individuals, Population, fresh_population, nobody
 from rsjax._core.niching.archive import Archive, empty_archive
 from rsjax._core.niching.hill_valley import Probe, no_probe
+from rsjax._core.niching.levels import NOISE_MARGIN, Level, unknown_level
 from rsjax._core.niching.stopping import Records, no_records
 from rsjax._core.restarts.cohort import Cohort, no_cohort
+from rsjax._core.restarts.isolation import Isolation, no_test
 from rsjax._core.restarts.placing import Starts, largest_radius
 from rsjax._core.restarts.scouting import Scouting, no_scouting
 from rsjax._ops.random import Stream
@@ -24,6 +26,7 @@ _ROUNDINGS = 64
 class Phase:
     """What the pending batch is for. Those from ENDED on are passed through within one `tell`."""
 
+    NOISE_TEST = -1  # repeats of the restart's best point
     EVOLVING = 0  # a generation
     MERGE_TEST = 1  # a probe of stopping rule 5
     BASIN_TEST = 2  # a probe between the restart's end and a neighbour
@@ -32,6 +35,7 @@ class Phase:
     KNOWN = 5  # Case II
     LOCAL = 6  # Case III
     UNPLACED = 7  # no restart has begun
+    TESTED = 8  # the restart was part of a test of isolation
 
 
 class Status(enum.IntEnum):
@@ -58,8 +62,8 @@ class Seen(NamedTuple):
     point: Array  # (D,) the best point evaluated
     value: Array  # () its value
     best_end: Array  # () the best value that a restart has ended on
-    spread: Array  # () the scale of the values; 0 while unknown
-    flat: Array  # () whether two distant minima had no hill between them
+    noise: Array  # () the range of the values at one point of a minimum; 0 if none was seen
+    flat: Array  # () whether some minimum has been shown not to be isolated
 
 
 class State(NamedTuple):
@@ -75,23 +79,31 @@ class State(NamedTuple):
     population: Population
     records: Records
     probe: Probe
+    level: Level  # of the latest end
     radius: Array  # () R for the next restart
     archive: Archive
     seen: Seen
     scouting: Scouting | None  # only with `Method.scouting`
+    isolation: Isolation | None  # only with `Method.adaptive_tol` and one subpopulation
     cohort: Cohort | None  # only with several subpopulations
     starts: Starts | None  # only while tracking
 
     @property
     def repelled(self) -> Array:
         """Whether the current restart is one of the paper's, which the archive repels."""
-        return jnp.array(True) if self.scouting is None else ~self.scouting.active
+        return ~self.testing if self.scouting is None else ~self.testing & ~self.scouting.active
+
+    @property
+    def testing(self) -> Array:
+        """Whether the current restart is part of a test of isolation."""
+        return jnp.array(False) if self.isolation is None else self.isolation.active
 
 
 def blank_state(config: Config, key: Array) -> State:
     """A search with an empty batch, whose first step places the first restart."""
     dimension, zero = config.dimension, jnp.zeros((), int)
     centre, nothing = jnp.full(dimension, 0.5, float), jnp.array(jnp.inf, float)
+    alone = config.method.subpopulations == 1
     return State(
         stream=Stream(key, jnp.zeros((), np.uint32)),
         evaluations=zero,
@@ -103,13 +115,22 @@ def blank_state(config: Config, key: Array) -> State:
         population=fresh_population(centre, 1.0, most_elites(config)),
         records=no_records(),
         probe=no_probe(),
+        level=unknown_level(),
         radius=jnp.array(largest_radius(dimension), float),
         archive=empty_archive(config.capacity, dimension),
         seen=Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False)),
         scouting=no_scouting(dimension) if config.method.scouting else None,
-        cohort=no_cohort(config) if config.method.subpopulations > 1 else None,
+        isolation=no_test() if config.method.adaptive_tol and alone else None,
+        cohort=None if alone else no_cohort(config),
         starts=None,
     )
+
+
+def resolution(config: Config, state: State, level: Level) -> Array:
+    """The least difference between this restart and a minimum that means something: tolHistFun."""
+    own = rounding_error(config, jnp.abs(state.population.best_value))
+    doubt = jnp.maximum(level.slack, jnp.maximum(NOISE_MARGIN * state.records.noise, own))
+    return tolerance(config, state.seen) / 10 + if_adaptive(config, doubt)
 
 
 # These also serve the drivers, on NumPy arrays with a leading axis of runs.
@@ -121,12 +142,19 @@ def rounding_error(config: Config, size: Array) -> Array:
     return _ROUNDINGS * size.__array_namespace__().maximum(config.rounding, eps) * size
 
 
+def if_adaptive(config: Config, amount: Array) -> Array:
+    """`amount` if the minima's own levels take the place of `tol`, and otherwise 0."""
+    if not config.method.adaptive_tol:
+        return amount.__array_namespace__().zeros_like(amount)
+    return amount.__array_namespace__().where(config.adaptive_tol, amount, 0)
+
+
 def tolerance(config: Config, seen: Seen) -> Array:
-    """`tol` as it applies now. A tenth of it is the paper's tolHistFun."""
+    """What any two values may differ by and be level: `tol` if it applies, and rounding."""
     xp = seen.value.__array_namespace__()
-    scale = xp.where(config.adaptive_tol & (seen.spread > 0), xp.minimum(seen.spread, 1), 1)
+    given = xp.full_like(seen.value, config.tol)
     size = xp.where(xp.isfinite(seen.value), xp.abs(seen.value), 0)
-    return xp.maximum(config.tol * scale, rounding_error(config, size))
+    return xp.maximum(given - if_adaptive(config, given), rounding_error(config, size))
 
 
 def status(config: Config, state: State) -> Array:

@@ -3,45 +3,60 @@
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.config import Config
+from rsjax._core.config import Config, longest_history
 from rsjax._core.niching import archive as archives
-from rsjax._core.niching import hill_valley
+from rsjax._core.niching import hill_valley, levels
 from rsjax._core.niching.archive import ELSEWHERE, NOWHERE, Archive
+from rsjax._core.niching.levels import Level
 from rsjax._core.niching.stopping import Stop
-from rsjax._core.search.state import Phase, State, tolerance
-from rsjax._ops.control import row, when
+from rsjax._core.restarts import isolation
+from rsjax._core.search import noise
+from rsjax._core.search.state import Phase, State, if_adaptive, resolution, tolerance
+from rsjax._ops.control import choose, row, when
+from rsjax._ops.linalg import squared_norm
 from rsjax._ops.random import draw
 
 # Equally good minima this far apart in the unit cube, with no hill between, suggest a continuum.
-_DISTANT = 2e-3
+# Noise hides hills, so it takes more then.
+_DISTANT, _DISTANT_IN_NOISE = 2e-3, 0.1
+# A restart that looks local goes on while it is within this many margins of the best.
+_HOPE = 1e4
 
 
 def propose_probe(config: Config, state: State) -> State:
-    """Make the batch one point on the line from the minimum under test to the restart's best."""
+    """Make the batch one point on the line from the minimum under test to the restart's best.
+
+    To measure noise it is that best itself, several times.
+    """
     stream, _, uniform = draw(state.stream, ())
     fraction = jnp.where(
         state.phase == Phase.MERGE_TEST,
         hill_valley.merge_fraction(state.probe.passed),
         hill_valley.basin_fraction(uniform),
     )
-    start = row(state.archive.points, state.probe.entry)
-    point = start + fraction * (state.population.best_point - start)
+    start, end = row(state.archive.points, state.probe.entry), state.population.best_point
+    repeat = state.phase == Phase.NOISE_TEST
+    point = jnp.where(repeat, end, start + fraction * (end - start))
     batch = state.batch._replace(
         points=jnp.broadcast_to(point, state.batch.points.shape),
         violations=jnp.zeros(config.slots),
-        present=jnp.arange(config.slots) == 0,
+        present=jnp.arange(config.slots) < jnp.where(repeat, noise.REPEATS, 1),
     )
-    return state._replace(stream=stream, batch=batch)
+    return state._replace(stream=choose(repeat, state.stream, stream), batch=batch)
 
 
 def read_probe(config: Config, state: State, value: Array) -> State:
     """After a hill, go on evolving or to the next neighbour. Ten probes without one: Case II."""
+    minimum, end = row(state.archive, state.probe.entry), state.population
     hill = hill_valley.is_hill(
-        value,
-        row(state.archive.values, state.probe.entry),
-        state.population.best_value,
-        tolerance(config, state.seen) / 10,
+        value, minimum.values, end.best_value, resolution(config, state, minimum.levels)
     )
+    if config.method.adaptive_tol:
+        own = choose(state.phase == Phase.BASIN_TEST, state.level, minimum.levels)
+        doubt = tolerance(config, state.seen) + jnp.maximum(minimum.levels.slack, own.slack)
+        curvature = jnp.minimum(minimum.levels.curvature, own.curvature)
+        apart = _squared_distance(config, minimum.points, end.best_point)
+        hill &= ~hill_valley.is_one_place(value, apart, curvature, doubt)
     passed = state.probe.passed + 1
     after_hill = jnp.where(state.phase == Phase.MERGE_TEST, Phase.EVOLVING, Phase.ENDED)
     after_valley = jnp.where(passed == hill_valley.PROBES, Phase.KNOWN, state.phase)
@@ -54,18 +69,36 @@ def read_probe(config: Config, state: State, value: Array) -> State:
 
 def judge(config: Config, state: State) -> State:
     """Drop the minima that this end beats. Then test it on a neighbour, or give Case I or III."""
-    population, tol = state.population, tolerance(config, state.seen)
-    best = jnp.minimum(state.seen.best_end, population.best_value)
-    bar = best + tol + config.within
-    archive = archives.drop(state.archive, state.archive.values >= bar, state.evaluations)
-    good = population.best_value < jnp.where(_settled(state), bar, best + tol)
+    if config.method.adaptive_tol:
+        state = when(state.probe.neighbours == 0, lambda s: _measured(config, s), state)
+    population, archive, seen = state.population, state.archive, state.seen
+
+    def margin(level: Level, points: Array) -> Array:
+        apart = jnp.minimum(_squared_distance(config, points, seen.point), 1)
+        return tolerance(config, seen) + if_adaptive(config, level.margin(apart))
+
+    best = jnp.minimum(seen.best_end, population.best_value)
+    beaten = archive.values >= best + margin(archive.levels, archive.points) + config.within
+    archive = archives.drop(archive, beaten & (archive.values > best), state.evaluations)
+    bar = best + margin(state.level, population.best_point)
+    bar += jnp.where(_settled(state), config.within, 0)
+    good = (population.best_value <= bar) & (population.best_value < jnp.inf)
     probe, untested = hill_valley.next_neighbour(state.probe, archive, population.best_point)
     phase = jnp.where(good, jnp.where(untested, Phase.BASIN_TEST, Phase.NEW), Phase.LOCAL)
-    return state._replace(
-        archive=archive,
-        probe=probe,
-        phase=phase.astype(int),
-        seen=state.seen._replace(best_end=best),
+
+    noisy = good & levels.is_noisy(state.records.noise, state.level.curvature)
+    seen = seen._replace(best_end=best, noise=jnp.where(noisy, state.records.noise, seen.noise))
+    judged = state._replace(archive=archive, probe=probe, phase=phase.astype(int), seen=seen)
+    if state.isolation is not None:
+        judged = _tested(config, judged)
+    if not config.method.adaptive_tol:
+        return judged
+    # In a narrow valley progress is slow, and rule 6 takes that for a local minimum.
+    hope = _HOPE * (margin(state.level, population.best_point) - tolerance(config, seen))
+    reprieved = (state.stop == Stop.LOCAL.value) & (population.best_value < best + hope)
+    return judged._replace(
+        phase=jnp.where(reprieved & ~state.testing, Phase.EVOLVING, judged.phase),
+        records=state.records._replace(calm=jnp.zeros((), int)),
     )
 
 
@@ -78,23 +111,63 @@ def landing(state: State) -> Array:
 def conclude(config: Config, state: State) -> State:
     """Adapt the taboo distances, and archive the end if it is new or improves on a minimum."""
     population, entry, now = state.population, state.probe.entry, state.evaluations
-    known, tol = state.phase == Phase.KNOWN, tolerance(config, state.seen)
-    gain = row(state.archive.values, entry) - population.best_value
-    improves = known & (gain > tol / 10)
+    known, archive = state.phase == Phase.KNOWN, _adapted(config, state)
+    archive = archives.landed(archive, landing(state))
+    minimum = row(archive, entry)
+    gain = minimum.values - population.best_value
+    improves = known & (gain > resolution(config, state, minimum.levels))
 
     def add(archive: Archive) -> Archive:
         default = archives.default_taboo_distance(archive, old=state.cohort is not None)
-        distance = jnp.where(improves, row(archive.taboo_distances, entry), default)
         archive = archives.drop(archive, improves & (jnp.arange(len(archive.values)) == entry), now)
-        return archives.append(archive, population.best_point, population.best_value, distance, now)
+        return archives.append(
+            archive,
+            population.best_point,
+            population.best_value,
+            jnp.where(improves, minimum.taboo_distances, default),
+            now,
+            state.level,
+            jnp.where(improves, minimum.landings, 1),
+        )
 
-    distant = state.probe.squared_length > _DISTANT**2
-    flat = known & distant & (jnp.abs(gain) < tol) & _settled(state, strictly=False)
-    return state._replace(
-        archive=when(improves | (state.phase == Phase.NEW), add, _adapted(config, state)),
-        restarts=state.restarts + (state.phase != Phase.UNPLACED).astype(int),
-        seen=state.seen._replace(flat=state.seen.flat | flat),
+    distant = jnp.where(state.seen.noise > 0, _DISTANT_IN_NOISE, _DISTANT)
+    level = jnp.abs(gain) <= tolerance(config, state.seen) + if_adaptive(
+        config, minimum.levels.slack
     )
+    flat = known & level & (state.probe.squared_length > distant**2)
+    return state._replace(
+        archive=when(improves | (state.phase == Phase.NEW), add, archive),
+        restarts=state.restarts + (state.phase != Phase.UNPLACED).astype(int),
+        seen=state.seen._replace(flat=state.seen.flat | (flat & _settled(state, strictly=False))),
+    )
+
+
+def _measured(config: Config, state: State) -> State:
+    at_rest = _settled(state, strictly=False) | (state.stop == Stop.ILL_CONDITIONED.value)
+    best, history = state.population.best_value, longest_history(config)
+    return state._replace(level=levels.measure(state.records, best, history, at_rest))
+
+
+def _tested(config: Config, state: State) -> State:
+    """Read the end of a test of isolation. It gets no verdict unless it beats its minimum."""
+    assert state.isolation is not None
+    test, end = state.isolation, state.population
+    minimum = row(state.archive, test.entry)
+    apart = _squared_distance(config, minimum.points, end.best_point)
+    doubt = if_adaptive(config, minimum.levels.margin(apart) + state.level.slack)
+    level = jnp.abs(end.best_value - minimum.values) <= tolerance(config, state.seen) + doubt
+    rest, flat = isolation.after_descent(test, level & minimum.live, apart)
+    return state._replace(
+        phase=jnp.where(test.active & minimum.live, Phase.TESTED, state.phase),
+        isolation=choose(test.active & minimum.live, rest, isolation.no_test()),
+        seen=state.seen._replace(flat=state.seen.flat | (test.active & flat)),
+    )
+
+
+def _squared_distance(config: Config, points: Array, other: Array) -> Array:
+    """From each of `points`, at its own scale."""
+    other = other if points.ndim == 1 else other[None]
+    return squared_norm((points - other) / config.local_scale(points))
 
 
 def _adapted(config: Config, state: State) -> Archive:

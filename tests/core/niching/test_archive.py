@@ -7,6 +7,7 @@ import pytest
 
 from rsjax import Method, functional
 from rsjax._core.niching import archive as archives
+from rsjax._core.niching.levels import unknown_level
 from rsjax._core.niching.taboo import Taboos
 from rsjax._core.restarts import cohort, placing
 from rsjax._core.search import verdict
@@ -22,7 +23,9 @@ TAU = 1 / np.sqrt(2)
 def archive_of(xs, distances, values=None):
     archive = archives.empty_archive(8, 2)
     for x, distance, value in zip(xs, distances, values or [0] * len(xs), strict=True):
-        archive = archives.append(archive, np.array([x, 0.5]), value, distance, 1)
+        archive = archives.append(
+            archive, np.array([x, 0.5]), value, distance, 1, unknown_level(), 1
+        )
     return archive
 
 

@@ -15,7 +15,7 @@ H = np.array(17)  # the history length at D = 2
 
 @jax.jit
 def _record(records, best, median):
-    return stopping.record(records, jax.numpy.stack([median + 1, best, median]), 3)
+    return stopping.record(records, jax.numpy.stack([median + 1, best, median]), 3, 0.1)
 
 
 def after(bests, medians=None, calm=10_000):

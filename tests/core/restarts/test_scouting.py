@@ -8,8 +8,11 @@ from rsjax._core.descent.population import fresh_population
 from rsjax._core.niching.archive import ELSEWHERE, NOWHERE, empty_archive
 from rsjax._core.restarts import scouting
 from rsjax._ops.random import Stream
+from rsjax.functional import configure
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+CONFIG = configure([(0, 1)] * 2)
 
 
 @jax.jit
@@ -18,7 +21,9 @@ def after(state, x, value, landing=NOWHERE):
     end = fresh_population(jax.numpy.array([x, 0.5]), 1e-5, 1)
     elites = end.elites._replace(points=end.mean[None], values=jax.numpy.full(1, value))
     state = state._replace(active=np.array(True))
-    return scouting.after_restart(state, end._replace(elites=elites), landing, 0.0, np.array(9))
+    return scouting.after_restart(
+        CONFIG, state, end._replace(elites=elites), landing, 0.0, np.array(9)
+    )
 
 
 def trail_of(*ends):
@@ -62,7 +67,9 @@ def test_an_improvement_is_retried_and_a_failure_mostly_hops():
     @jax.jit
     def retried(trail):
         def start(draws):
-            return scouting.start(Stream(np.zeros(2, np.uint32), draws), trail, empty_archive(1, 2))
+            return scouting.start(
+                CONFIG, Stream(np.zeros(2, np.uint32), draws), trail, empty_archive(1, 2)
+            )
 
         return (jax.vmap(start)(np.arange(1_000, dtype=np.uint32))[1][:, 0] == 0.1).mean()
 

@@ -1,0 +1,163 @@
+"""Which minima are global and distinct does not depend on units, and doubts are spoken."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rsjax
+
+STATES = [[2.9963, 0.1075], [0.1075, 2.9963], [1.1640, 1.1640]]
+GRID = np.stack(np.meshgrid(*[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 2)
+DECADES = np.array([(u, v) for u in (1e-6, 1e-3, 1) for v in (1e-6, 1e-3, 1)])
+
+PLANES = {
+    "himmelblau": himmelblau,
+    "tilted": lambda x: himmelblau(x) + 0.5 * (x[0] + 4),
+    "slow switch": lambda x: jnp.sum((np.array([1, 1e-3]) * (3 / (1 + x[::-1] ** 3) - x)) ** 2),
+    "valley": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0] ** 2) ** 2,
+    "blunt": lambda x: (x[0] ** 2 - 1) ** 4 + x[1] ** 4 + 1,
+    "sharp": lambda x: jnp.abs(x[0] ** 2 - 1) + jnp.abs(x[1]),
+    "disc": lambda x: jnp.where(x @ x < 1, jnp.inf, jnp.sum((x - 0.1) ** 2)),
+    "decades": lambda x: jnp.sum(jnp.sin(np.pi * jnp.log10(x) / 3) ** 2),
+    "grid": lambda x: jnp.sum(jnp.sin(np.pi * x) ** 2),
+    "ring": lambda x: (x @ x - 1) ** 2,
+    "line": lambda x: (x[0] + 2 * x[1] - 1) ** 2,
+    "hyperbola": lambda x: (x[0] * x[1] - 1) ** 2 + 5,
+}
+KNOWN = {
+    "himmelblau": (BOX, MINIMA),
+    "tilted": (BOX, [[-3.784, -3.285]]),
+    "slow switch": ([(0, 4)] * 2, STATES),
+    "valley": ([(-3, 3)] * 2, [[1, 1], [-1, 1]]),
+    "blunt": ([(-2, 2)] * 2, [[1, 0], [-1, 0]]),
+    "sharp": ([(-2, 2)] * 2, [[1, 0], [-1, 0]]),
+    "disc": ([(-2, 2)] * 2, [[0.5**0.5] * 2]),
+}
+
+
+def plane(x, case, scale, units, penalty):
+    """All the problems as one program, which compiles once."""
+    x = x / units
+    value = scale * jnp.array([fun(x) for fun in PLANES.values()])[case]
+    return jnp.where((x @ x > 30) & (penalty > 0), penalty, value)
+
+
+def solve(name, bounds, seeds, scale=1.0, units=(1.0, 1.0), penalty=0.0, **options):
+    args = (np.int64(list(PLANES).index(name)), scale, np.array(units), penalty)
+    bounds = np.array(bounds) * np.array(units)[:, None]
+    return rsjax.minimize_many(plane, bounds, args, seeds=seeds, **options)
+
+
+def assert_sure_of(result, expected, atol, units=1):
+    assert result.success
+    assert "isolated" not in result.message
+    assert result.noise == 0
+    assert_same_points(result.minima / units, expected, atol)
+
+
+powers = st.floats(-12, 12).map(lambda power: 10**power)
+
+
+@given(
+    st.sampled_from(list(KNOWN)),
+    powers,
+    st.tuples(powers, powers),
+    st.booleans(),
+    st.integers(0, 999),
+)
+def test_units_and_penalties_do_not_change_the_minima(name, scale, units, penalised, seed):
+    bounds, expected = KNOWN[name]
+    (result,) = solve(name, bounds, [seed], scale, units, penalty=1e20 * penalised)
+    assert_sure_of(result, expected, 0.02, units)
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_every_seed_finds_each_minimum_once(name):
+    bounds, expected = KNOWN[name]
+    for result in solve(name, bounds, range(16)):
+        assert_sure_of(result, expected, 0.02)
+
+
+def test_a_finite_penalty_does_not_make_small_values_level():
+    (result,) = solve("tilted", BOX, [0], scale=1e-6, penalty=1e6)
+    assert_sure_of(result, KNOWN["tilted"][1], 0.01)
+
+
+def test_a_given_tol_keeps_its_meaning():
+    # The other three minima are at 0.49, 3.39 and 3.68 above the best.
+    counts = [len(solve("tilted", BOX, [0], tol=tol)[0].minima) for tol in (0.1, 1.0, 4.0)]
+    assert counts == [1, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("roots", "bounds"), [([0.1, 0.2, 0.3], (-10, 10)), ([2e4, 5e4, 9e4], (0, 1e5))]
+)
+def test_the_roots_of_a_cubic_however_close_or_large(roots, bounds):
+    results = rsjax.minimize_many(
+        lambda x, roots: jnp.prod(x - roots) ** 2, [bounds], (np.array(roots),), seeds=range(8)
+    )
+    for result in results:
+        assert_sure_of(result, roots, 1e-3)
+
+
+def test_the_small_end_of_bounds_that_span_decades():
+    for result in solve("decades", [(1e-7, 10)] * 2, range(8)):
+        assert_same_points(np.log(result.minima), np.log(DECADES))
+
+
+def test_the_three_volumes_of_a_van_der_waals_fluid():
+    a, b, rt, p = 0.364, 4.267e-5, 8.314 * 250, 2e6
+    result = rsjax.minimize(lambda v: (rt / (v[0] - b) - a / v[0] ** 2 - p) ** 2, [(4.5e-5, 1e-2)])
+    assert_sure_of(result, np.roots([p, -p * b - rt, a, -a * b]).real, 1e-7)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("name", ["ring", "line", "hyperbola"])
+def test_a_continuum_is_reported_in_any_units(name, scale):
+    for result in solve(name, [(-2, 2)] * 2, range(4), scale, budget=10_000):
+        assert "may not be isolated" in result.message
+
+
+def test_the_poses_of_a_redundant_arm_are_a_continuum():
+    def miss(q):
+        angles = jnp.cumsum(q)
+        return (300 * jnp.cos(angles).sum() - 400) ** 2 + (300 * jnp.sin(angles).sum() - 300) ** 2
+
+    for result in rsjax.minimize_many(miss, [(-np.pi, np.pi)] * 3, seeds=range(8)):
+        assert "may not be isolated" in result.message
+
+
+def noisy(deviation, **options):
+    rng = np.random.default_rng(0)
+    return rsjax.minimize(
+        lambda x: himmelblau(x) + deviation * rng.normal(), BOX, budget=15_000, **options
+    )
+
+
+@pytest.mark.parametrize("deviation", [1e-7, 1e-3, 1e-1])
+def test_noise_is_measured_and_survived(deviation):
+    result = noisy(deviation)
+    assert "noisy" in result.message
+    assert deviation < result.noise < 8 * deviation
+    assert_same_points(result.minima, MINIMA, atol=0.2)
+
+
+def test_noise_above_a_given_tol_is_no_success():
+    result = noisy(1e-3, tol=1e-6)
+    assert not result.success
+    assert "noisy" in result.message
+
+
+def test_the_chance_of_more_falls_as_the_known_count_is_reached():
+    short, long = (solve("grid", [(-5.4, 5.4)] * 2, range(4), budget=b) for b in (6_000, 400_000))
+    for result in short:
+        assert len(result.minima) < len(GRID)
+        assert result.chance_of_more > 0.5
+        assert "There may be more" in result.message
+    for result in long:
+        assert len(result.minima) == len(GRID)
+        assert result.chance_of_more < 0.05
+        assert "more" not in result.message
