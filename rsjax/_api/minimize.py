@@ -89,6 +89,7 @@ def minimize(
         callback=callback,
         checkpoint=checkpoint,
         progress=progress,
+        default_method=method is None,
     )
     objective = checked_objective(fun, args, (), 1)
     return search(
@@ -146,6 +147,7 @@ def minimize_many(
         time_limit=time_limit,
         checkpoint=checkpoint,
         progress=progress,
+        default_method=method is None,
         across_hosts=True,
     )
     seeds = checks.seeds(seeds)

@@ -174,8 +174,10 @@ def summarise(
     else:
         message = f"Nothing was evaluated; {ending}."
     drowned = bool(seen.noise > tol) and not config.adaptive_tol
+    if best < np.inf:
+        message += _noise(seen, tol, drowned)
     if converged:
-        message += _doubts(seen, tol, chance, drowned)
+        message += _doubts(seen, chance)
     return Result(
         minima=minima,
         values=values,
@@ -201,24 +203,26 @@ def _chance_of_more(landings: np.ndarray) -> float:
     return float(np.sum(landings == 1) / landings.sum()) if landings.any() else np.nan
 
 
-def _doubts(seen: Seen, tol: float, chance: float, drowned: bool) -> str:
+def _noise(seen: Seen, tol: float, drowned: bool) -> str:
+    if seen.noise == 0:
+        return ""
+    return f" The objective is noisy: values at one point were {seen.noise:.2g} apart, so " + (
+        "minima may be missing or repeated. Leave tol out, or raise it."
+        if drowned
+        else f"minima within {tol:.2g} of the best count as global."
+    )
+
+
+def _doubts(seen: Seen, chance: float) -> str:
     """What a user should know before trusting that these are the minima, and all of them."""
-    doubts = ""
-    if seen.noise > 0:
-        doubts += f" The objective is noisy: values at one point were {seen.noise:.2g} apart, so "
-        doubts += (
-            "minima may be missing or repeated. Leave tol out, or raise it."
-            if drowned
-            else f"minima within {tol:.2g} of the best count as global."
-        )
     if seen.flat:
-        doubts += (
+        return (
             " The minima may not be isolated: equally good points lie next to each other, "
             "so these may be samples of a flat region or a valley."
         )
-    elif chance >= _LIKELY:
-        doubts += (
+    if chance >= _LIKELY:
+        return (
             f" There may be more: {chance:.0%} of the landings were on minima seen only once, "
             "so a longer search could find others."
         )
-    return doubts
+    return ""

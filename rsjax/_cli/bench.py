@@ -8,11 +8,12 @@ import numpy as np
 from tqdm import tqdm
 
 from rsjax import benchmarks
-from rsjax._core.method import Method
-from rsjax._experiments import published
-from rsjax._experiments.cec_study import run_study
+from rsjax._cli.tunable_table import tunable_table
+from rsjax._core.method import DEFAULT, FORMER_DEFAULTS, Method
+from rsjax._experiments import cec_study, published, tunable_study
 from rsjax._experiments.mmpb_study import Setting, run_setting
-from rsjax._experiments.summary import Summary, open_summary
+from rsjax._experiments.summary import Summary, method_in, open_summary
+from rsjax._experiments.tunable_entries import Run
 from rsjax._runtime.driver import Execution
 from rsjax._table import table
 
@@ -31,10 +32,7 @@ def cec2013(arguments: Namespace) -> None:
     """Run the suite, and print its table beside the paper's."""
     method, numbers = _method(arguments), arguments.problems
     summary = open_summary(arguments.out, "problems", method, _settings("cec2013", arguments))
-    execution = Execution(
-        jit=True, dtype=arguments.dtype, batch_size=arguments.batch_size, progress=False
-    )
-    study = run_study(summary, numbers, arguments.seeds, method, execution)
+    study = cec_study.run_study(summary, numbers, arguments.seeds, method, _execution(arguments))
     for _ in tqdm(study, total=len(numbers), unit="problem", leave=False):
         pass
 
@@ -58,6 +56,24 @@ def _suite_table(summary: Summary, rival: str) -> str:
         for label, row in zip(labels, [*rows, mean], strict=True)
     ]
     return table([["problem", "function", "D", *_COLUMNS], *lines])
+
+
+def tunable(arguments: Namespace) -> None:
+    """Run the tunable suite, and print its table."""
+    arguments.seeds, instances = [arguments.seed], sorted(arguments.instances)
+    method = _method(arguments)
+    settings = _settings("tunable", arguments) | {"instances": instances}
+    summary = open_summary(arguments.out, "groups", method, settings)
+    groups = [
+        [Run(problem, instance, dimension) for instance in instances]
+        for dimension in arguments.dimensions
+        for problem in arguments.problems
+    ]
+    study = tunable_study.run_study(summary, groups, arguments.seed, method, _execution(arguments))
+    for _ in tqdm(study, total=len(groups), unit="problem", leave=False):
+        pass
+    print(f"Tunable suite of 2026, {len(instances)} instance(s), {_described(arguments)}")
+    print(tunable_table(tunable_study.scores_in(summary)))
 
 
 def mmpb(arguments: Namespace) -> None:
@@ -91,7 +107,17 @@ def mmpb(arguments: Namespace) -> None:
     print(f"paper: dynamic {rival} as published in Table III of Ahrari et al. (2022)")
 
 
+def _execution(arguments: Namespace) -> Execution:
+    return Execution(
+        jit=True, dtype=arguments.dtype, batch_size=arguments.batch_size, progress=False
+    )
+
+
 def _method(arguments: Namespace) -> Method:
+    """The method asked for. With none, a study begun under a former default goes on with that."""
+    if arguments.method is None:
+        saved = method_in(arguments.out)
+        arguments.method = saved if saved in FORMER_DEFAULTS else DEFAULT
     off: dict[str, Any] = dict.fromkeys(arguments.without, False)
     return dataclasses.replace(Method.named(arguments.method), **off)
 

@@ -14,6 +14,7 @@ from rsjax._cli import bench, score
 from rsjax._core.method import DEFAULT, NAMED, PARTS
 from rsjax._problem.checks import MOST_RUNS, MOST_VARIABLES
 from rsjax._version import __version__
+from rsjax.benchmarks._tunable import DIMENSIONS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,6 +47,20 @@ def _parser() -> argparse.ArgumentParser:
         "--problems", type=_integers(1, 20), default="1-20", help="such as 4,7-9 (default: 1-20)"
     )
     _add_study_options(cec, seeds="0-49")
+
+    tunable = suites.add_parser("tunable", help="the tunable suite of the 2026 competition")
+    tunable.set_defaults(command=bench.tunable)
+    for flag, last in [("--problems", 16), ("--instances", 15)]:
+        tunable.add_argument(
+            flag, type=_integers(1, last), default=f"1-{last}", help="(default: %(default)s)"
+        )
+    tunable.add_argument(
+        "--dimensions", type=_dimensions, default="2,5,10,20", help="(default: %(default)s)"
+    )
+    tunable.add_argument(
+        "--seed", type=_count(0, 2**63 - 1), default=0, help="of every run (default: 0)"
+    )
+    _add_study_options(tunable, seeds=None)
 
     peaks = suites.add_parser("mmpb", help="the modified moving peaks, 3000 D evaluations a step")
     peaks.set_defaults(command=bench.mmpb)
@@ -82,15 +97,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_study_options(parser: argparse.ArgumentParser, seeds: str) -> None:
+def _add_study_options(parser: argparse.ArgumentParser, seeds: str | None) -> None:
     add = parser.add_argument
-    add(
-        "--seeds",
-        type=_integers(0, 2**63 - 1),
-        default=seeds,
-        help="such as 0-9,42 (default: %(default)s)",
-    )
-    add("--method", choices=list(NAMED), default=DEFAULT, help="(default: %(default)s)")
+    if seeds is not None:
+        meaning = "such as 0-9,42 (default: %(default)s)"
+        add("--seeds", type=_integers(0, 2**63 - 1), default=seeds, help=meaning)
+    add("--method", choices=list(NAMED), help=f"(default: {DEFAULT})")
     add(
         "--without",
         type=_parts,
@@ -129,6 +141,12 @@ def _integers(least: int, most: int) -> Callable[[str], list[int]]:
         return list(dict.fromkeys(numbers))
 
     return parse
+
+
+def _dimensions(text: str) -> list[int]:
+    if not set(dimensions := _integers(1, MOST_VARIABLES)(text)) <= set(DIMENSIONS):
+        raise argparse.ArgumentTypeError(f"expected some of 2,5,10,20, got {text!r}")
+    return dimensions
 
 
 def _count(least: int, most: float = math.inf) -> Callable[[str], int]:

@@ -6,10 +6,19 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from rsjax._cli.tunable_table import means, tunable_table
 from rsjax._experiments.entries import MEASURES, Entry, p_value, score_entry
+from rsjax._experiments.tunable_entries import TunableEntry
 from rsjax._table import table
 
-_HEADINGS = ("peak ratio", "static F1", "dynamic F1")
+_HEADINGS = {
+    "peak_ratio": "peak ratio",
+    "static_f1": "static F1",
+    "dynamic_f1": "dynamic F1",
+    "robust_peak_ratio": "robust peak ratio",
+    "f1": "F1",
+    "score": "score",
+}
 
 
 def score(arguments: Namespace) -> None:
@@ -26,7 +35,17 @@ def score(arguments: Namespace) -> None:
         print("\n\n".join([*map(_entry_table, entries), *map(_pair_table, pairs)]))
 
 
-def _as_json(entry: Entry) -> dict[str, Any]:
+def _as_json(entry: Entry | TunableEntry) -> dict[str, Any]:
+    if isinstance(entry, TunableEntry):
+        dimensions = sorted({run.dimension for run in entry.scores})
+        return {
+            "path": str(entry.path),
+            **means(entry.scores),
+            "runs": len(entry.scores),
+            "complete": not entry.warnings,
+            "warnings": entry.warnings,
+            "dimensions": {str(d): means(entry.scores, dimension=d) for d in dimensions},
+        }
     return {
         "path": str(entry.path),
         "mean_peak_ratio": entry.overall("peak_ratio"),
@@ -42,7 +61,11 @@ def _as_json(entry: Entry) -> dict[str, Any]:
     }
 
 
-def _compared(first: Entry, second: Entry) -> dict[str, Any]:
+def _compared(first: Entry | TunableEntry, second: Entry | TunableEntry) -> dict[str, Any]:
+    if isinstance(first, TunableEntry) and isinstance(second, TunableEntry):
+        return {"first": str(first.path), "second": str(second.path)} | first.compared(second)
+    if isinstance(first, TunableEntry) or isinstance(second, TunableEntry):
+        raise ValueError(f"{first.path} and {second.path} are of different suites")
     shared = sorted(first.scores.keys() & second.scores.keys())
     if not shared:
         raise ValueError(f"{first.path} and {second.path} have no problem in common to compare")
@@ -57,7 +80,10 @@ def _compared(first: Entry, second: Entry) -> dict[str, Any]:
     return {"first": str(first.path), "second": str(second.path), "problems": shared} | tests
 
 
-def _entry_table(entry: Entry) -> str:
+def _entry_table(entry: Entry | TunableEntry) -> str:
+    caveat = " (see the warnings)" if entry.warnings else ""
+    if isinstance(entry, TunableEntry):
+        return f"{entry.path}{caveat}\n{tunable_table(entry.scores)}"
     rows = [
         [
             problem,
@@ -67,15 +93,17 @@ def _entry_table(entry: Entry) -> str:
         for problem, scores in entry.scores.items()
     ]
     mean = ["mean", "", *(f"{entry.overall(measure):.4f}" for measure in MEASURES)]
-    caveat = " (see the warnings)" if entry.warnings else ""
-    return f"{entry.path}{caveat}\n" + table([["problem", "runs", *_HEADINGS], *rows, mean])
+    return f"{entry.path}{caveat}\n" + table(
+        [["problem", "runs", *map(_HEADINGS.get, MEASURES)], *rows, mean]
+    )
 
 
 def _pair_table(pair: dict[str, Any]) -> str:
+    measures = [measure for measure in _HEADINGS if measure in pair]
     rows = [
-        ["", *_HEADINGS],
-        ["difference", *(f"{pair[measure]['difference']:+.4f}" for measure in MEASURES)],
-        ["p (permutation test)", *(f"{pair[measure]['p_value']:.4f}" for measure in MEASURES)],
+        ["", *(_HEADINGS[measure] for measure in measures)],
+        ["difference", *(f"{pair[measure]['difference']:+.4f}" for measure in measures)],
+        ["p (permutation test)", *(f"{pair[measure]['p_value']:.4f}" for measure in measures)],
     ]
     title = f"{pair['first']} minus {pair['second']}, over {len(pair['problems'])} problem(s)"
     return f"{title}\n{table(rows)}"

@@ -57,6 +57,11 @@ class Config:
             return max(self.first_offspring, MOST_OFFSPRING)
         return self.first_offspring
 
+    @property
+    def value_rounding(self) -> Array:
+        """The relative rounding error of the values."""
+        return jnp.maximum(self.rounding, jnp.finfo(jnp.result_type(float)).eps)
+
     def to_box(self, unit: Any) -> Any:
         """Map (n, free) points of the unit cube to (n, D) points of the box, in JAX or NumPy."""
         low, high = self.low[None], self.high[None]

@@ -41,6 +41,8 @@ class Method:
             Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
+        newton: Share the budget with quasi-Newton descents, for as long as they pay. Tracking does
+            not use them.
     """
 
     merge_threshold: float = 0.5
@@ -62,18 +64,22 @@ class Method:
     adaptive_tol: bool = static(False)
     memory: bool = static(False)
     hurry: bool = static(False)
+    newton: bool = static(False)
 
     @staticmethod
     def named(name: str | None = None) -> "Method":
-        """The options of "rs-cmsa-scout" (the default), "rs-cmsa-esii" or "rs-cmsa-es"."""
+        """The options of a method that has a name, or of the default one, "rs-cmsa-newton"."""
         if name is not None and name not in NAMED:
             raise ValueError(f"method must be one of {', '.join(map(repr, NAMED))}, got {name!r}")
         return NAMED[name or DEFAULT]
 
 
-DEFAULT = "rs-cmsa-scout"
+DEFAULT = "rs-cmsa-newton"
+_SCOUT = Method(scouting=True, adaptive_tol=True, memory=True, hurry=True)
+FORMER_DEFAULTS = ("rs-cmsa-scout",)
 NAMED = {
-    DEFAULT: Method(scouting=True, adaptive_tol=True, memory=True, hurry=True),
+    DEFAULT: dataclasses.replace(_SCOUT, newton=True),
+    "rs-cmsa-scout": _SCOUT,
     "rs-cmsa-esii": Method(),
     "rs-cmsa-es": Method(
         subpopulations=50, archive=False, elite=False, repair=False, merge=False, local=False

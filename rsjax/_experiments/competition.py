@@ -3,7 +3,6 @@
 x1 x2 … xD = value @ evaluations milliseconds action
 """
 
-import codecs
 import math
 import re
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rsjax._api.result import Result
+from rsjax._experiments import run_files
 from rsjax._experiments.scores import ADD, REMOVE, RESET, Report
 
 FILE_NAME = re.compile(r"problem(\d+)run(\d+)\.dat", re.IGNORECASE)
@@ -47,7 +47,7 @@ def render(report: Report, values: np.ndarray) -> bytes:
 def parse(content: bytes, dimension: int, source: str) -> Report:
     """Read a file. Its values are checked to be numbers and then ignored, so any sign will do."""
     points, evaluations, actions = [], [], []
-    for number, line in enumerate(_lines(_decode(content)), start=1):
+    for number, line in enumerate(_lines(run_files.decoded(content)), start=1):
         if not line.strip():
             continue
         try:
@@ -62,20 +62,6 @@ def parse(content: bytes, dimension: int, source: str) -> Report:
     return Report(
         np.reshape(points, (-1, dimension)), np.array(evaluations), np.array(actions, int)
     )
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:  # UTF-16 with no mark: the format is ASCII, so one byte in two is 0
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    # What cannot be decoded then fails as a malformed row, with its line number.
-    text = content.decode(encoding, errors="replace")
-    return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -94,7 +80,9 @@ def _lines(text: str) -> Iterator[str]:
 def _parse_row(line: str, dimension: int) -> tuple[list[float], float, int]:
     if (match := _ROW.fullmatch(line)) is None:
         raise ValueError(f"expected {_FORM!r}")
-    point, value, rest = ([_number(word) for word in part.split()] for part in match.groups())
+    point, value, rest = (
+        [run_files.number(word) for word in part.split()] for part in match.groups()
+    )
     if len(point) != dimension:
         raise ValueError(f"expected {dimension} coordinates, got {len(point)}")
     if len(value) != 1 or len(rest) != 3:
@@ -107,11 +95,3 @@ def _parse_row(line: str, dimension: int) -> tuple[list[float], float, int]:
     if action not in (ADD, REMOVE, RESET):
         raise ValueError(f"the action must be 1, -1 or 0, got {action:g}")
     return point, spent, int(action)
-
-
-def _number(word: str) -> float:
-    try:
-        return float(word)
-    except ValueError:
-        hint = " (write decimals with a point, and no separators)" if "," in word else ""
-        raise ValueError(f"{word[:30]!r} is not a number{hint}") from None

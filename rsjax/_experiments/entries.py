@@ -1,32 +1,23 @@
 """Scoring a competition entry, from a folder or a zip, and comparing entries."""
 
 import collections
-import contextlib
 import dataclasses
 import itertools
-import zipfile
-import zlib
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from pathlib import Path, PureWindowsPath
-from typing import NamedTuple
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
+from rsjax._experiments import run_files, tunable_entries
 from rsjax._experiments.competition import FILE_NAME, parse
+from rsjax._experiments.run_files import RunFile
 from rsjax._experiments.scores import Report, Scores, score_runs
+from rsjax._experiments.tunable_entries import TunableEntry
 from rsjax.benchmarks import cec2013
 from rsjax.benchmarks._cec2013 import NUMBERS
 
-MOST_BYTES = 256 * 2**20  # of run files in one entry, unpacked
 OFFICIAL_RUNS = 50
 MEASURES = ("peak_ratio", "static_f1", "dynamic_f1")
-
-
-class _File(NamedTuple):
-    source: str
-    size: int
-    read: Callable[[], bytes]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,38 +37,38 @@ class Entry:
         return float(np.mean([self.by_run(problem, measure).mean() for problem in self.scores]))
 
 
-def score_entry(path: Path) -> Entry:
+def score_entry(path: Path) -> Entry | TunableEntry:
     """Score the run files in a folder, a zip, or one file. Other files are passed over."""
-    files: dict[int, dict[int, _File]] = collections.defaultdict(dict)
+    with run_files.opened(path) as listing:
+        if not any(tunable_entries.FILE_NAME.fullmatch(file.name) for file in listing):
+            return _score_files(path, listing)
+        if any(FILE_NAME.fullmatch(file.name) for file in listing):
+            raise ValueError(f"{path} holds files of two suites: give each entry a path of its own")
+        return tunable_entries.score_files(path, listing)
+
+
+def _score_files(path: Path, listing: list[RunFile]) -> Entry:
+    files: dict[int, dict[int, RunFile]] = collections.defaultdict(dict)
     warnings, scores = [], {}
-    with _opened(path) as listing:
-        for name, file in listing:
-            if (match := FILE_NAME.fullmatch(name)) is None:
-                if name.lower().startswith("problem") and not name.endswith("~"):
-                    warnings.append(
-                        f"{file.source} is not named like problem007run012.dat: left out"
-                    )
-                continue
-            problem, run = map(int, match.groups())
-            if problem not in NUMBERS:
-                warnings.append(f"{file.source} is of no CEC'2013 problem: left out")
-            elif (twin := files[problem].setdefault(run, file)) is not file:
-                raise ValueError(
-                    f"{twin.source} and {file.source} are the same run: "
-                    "give each entry as a path of its own"
-                )
-        if not files:
-            raise ValueError(f"{path} holds no competition file, named like problem007run012.dat")
-        if (
-            size := sum(file.size for runs in files.values() for file in runs.values())
-        ) > MOST_BYTES:
-            raise ValueError(
-                f"the run files in {path} take {size / 2**20:,.0f} MiB, "
-                f"and the limit is {MOST_BYTES // 2**20} MiB"
-            )
-        for problem, runs in sorted(files.items()):
-            reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
-            scores[problem] = score_runs(cec2013(problem), reports)
+    for file in listing:
+        if (match := FILE_NAME.fullmatch(file.name)) is None:
+            if file.name.lower().startswith("problem") and not file.name.endswith("~"):
+                warnings.append(f"{file.source} is not named like problem007run012.dat: left out")
+            continue
+        problem, run = map(int, match.groups())
+        if problem in NUMBERS:
+            run_files.require_one(files[problem].setdefault(run, file), file)
+        else:
+            warnings.append(f"{file.source} is of no CEC'2013 problem: left out")
+    if not files:
+        raise ValueError(
+            f"{path} holds no competition file, named like problem007run012.dat "
+            "or 'pid01 pin01 dim2.csv'"
+        )
+    run_files.require_small(path, (file for runs in files.values() for file in runs.values()))
+    for problem, runs in sorted(files.items()):
+        reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
+        scores[problem] = score_runs(cec2013(problem), reports)
     return Entry(path, scores, [f"{path}: {gap}" for gap in _gaps(files)] + warnings)
 
 
@@ -97,37 +88,7 @@ def p_value(first: Entry, second: Entry, measure: str) -> float:
     return float(1 + np.sum(np.abs(shuffled) >= abs(observed) - 1e-12)) / (shuffles + 1)
 
 
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[list[tuple[str, _File]]]:
-    """The name of each file under a path, and how to read it. A zip is never unpacked."""
-    if not path.exists():
-        raise FileNotFoundError(
-            f"{path} does not exist: give a folder or a zip of competition files"
-        )
-    if path.is_dir() or FILE_NAME.fullmatch(path.name):
-        files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
-        yield [(f.name, _File(str(f), f.stat().st_size, f.read_bytes)) for f in files]
-        return
-    try:
-        # zipfile stops at the size that a member declares, so the limit cannot be dodged.
-        with zipfile.ZipFile(path) as archive:
-            yield [
-                (
-                    PureWindowsPath(member.filename).name,  # splits at either kind of slash
-                    _File(
-                        f"{path}:{member.filename}", member.file_size, partial(archive.read, member)
-                    ),
-                )
-                for member in archive.infolist()
-                if not member.is_dir()
-            ]
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} is neither a folder nor a zip that can be read ({error})"
-        ) from error
-
-
-def _within_budget(number: int, file: _File, warnings: list[str]) -> Report:
+def _within_budget(number: int, file: RunFile, warnings: list[str]) -> Report:
     problem = cec2013(number)
     report = parse(file.read(), problem.dimension, file.source)
     if late := int(np.sum(report.evaluations > problem.budget)):
@@ -139,7 +100,7 @@ def _within_budget(number: int, file: _File, warnings: list[str]) -> Report:
     return Report(*(column[report.evaluations <= problem.budget] for column in report))
 
 
-def _gaps(files: dict[int, dict[int, _File]]) -> list[str]:
+def _gaps(files: dict[int, dict[int, RunFile]]) -> list[str]:
     gaps = []
     if absent := set(NUMBERS) - files.keys():
         gaps.append(f"problems {as_ranges(absent)} are missing: the means omit them")

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import platform
+import re
 import reprlib
 from importlib import metadata
 from pathlib import Path
@@ -15,7 +16,14 @@ from rsjax._core.method import Method
 from rsjax._files import atomic
 from rsjax._version import __version__
 
-FORMAT, VERSION = "rsjax-summary", 1
+FORMAT, VERSION = "rsjax-summary", 2
+
+# What a summary's rows are called, and the measures whose means it states.
+_MEASURES = {
+    "problems": ("peak_ratio", "static_f1", "dynamic_f1"),
+    "shifts": ("peak_ratio",),
+    "groups": ("robust_peak_ratio", "f1", "score"),
+}
 
 
 @dataclasses.dataclass
@@ -36,15 +44,16 @@ class Summary:
         """Replace the file, if there is a folder."""
         if self.folder is None:
             return
-        rows = dict(sorted(self.rows.items(), key=lambda item: float(item[0])))
-        measures = ["peak_ratio"] + ["static_f1", "dynamic_f1"] * (self.parts == "problems")
+        rows = dict(sorted(self.rows.items(), key=lambda item: _numbers_in(item[0])))
         means = {
-            m: float(np.mean([row[m] for row in rows.values()])) if rows else None for m in measures
+            "mean_" * (m == "peak_ratio") + m: (
+                float(np.mean([row[m] for row in rows.values()])) if rows else None
+            )
+            for m in _MEASURES[self.parts]
         }
         content = {
             "format": FORMAT,
             "format_version": VERSION,
-            "mean_peak_ratio": means.pop("peak_ratio"),
             **means,
             "settings": self.settings,
             "versions": {
@@ -68,7 +77,7 @@ def open_summary(
     if folder is None:
         return summary
     if not (path := folder / "summary.json").exists():
-        if any(folder.glob("problem*run*.dat")):
+        if any(folder.glob("problem*run*.dat")) or any(folder.glob("pid*.csv")):
             raise ValueError(
                 f"{folder} holds competition files but no summary.json: use another --out"
             )
@@ -86,6 +95,14 @@ def open_summary(
     return summary
 
 
+def method_in(folder: Path | None) -> str | None:
+    """The name of the method of the study in a folder, if there is one."""
+    if folder is None or not (path := folder / "summary.json").exists():
+        return None
+    name = _read(path)["settings"].get("method")
+    return name if isinstance(name, str) else None
+
+
 def _read(path: Path) -> dict[str, Any]:
     unreadable = ValueError(f"{path} is not an rsjax summary, or it is damaged: use another --out")
     try:
@@ -93,11 +110,22 @@ def _read(path: Path) -> dict[str, Any]:
         form, version = saved["format"], saved["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise unreadable from error
-    if form == FORMAT and version != VERSION:
+    if form == FORMAT and version not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this rsjax reads {VERSION}: upgrade rsjax"
+            f"{path} has format version {version}, and this rsjax reads versions up to {VERSION}: "
+            "upgrade rsjax"
         )
-    tables = [saved.get("settings"), saved.get("problems", saved.get("shifts"))]
+    tables = [
+        saved.get("settings"),
+        next(filter(lambda t: t is not None, map(saved.get, _MEASURES)), None),
+    ]
     if form != FORMAT or not all(isinstance(table, dict) for table in tables):
         raise unreadable
+    if version == 1 and isinstance(options := saved["settings"].get("options"), dict):
+        options["newton"] = False
     return saved
+
+
+def _numbers_in(name: str) -> list[float]:
+    """Those of a row's name, such as "7", "1e-05" or "7-20"."""
+    return [float(part) for part in re.split(r"(?<=\d)-", name)]

@@ -33,6 +33,11 @@ def squared_norm(vectors: Array) -> Array:
     return total(vectors * vectors)
 
 
+def norm(vectors: Array) -> Array:
+    """|v| over the last axis."""
+    return jnp.sqrt(squared_norm(vectors))
+
+
 def squared_distances(rows: Array, columns: Array) -> Array:
     """|a − b|² for each row a of `rows` (n, D) and each column b of `columns` (D, m), as (n, m)."""
     if len(columns) > _UNROLL:

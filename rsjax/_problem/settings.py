@@ -35,8 +35,9 @@ def resolve_method(method: Any) -> Method:
     options["subpopulations"] = checks.integer(
         "method.subpopulations", method.subpopulations, 1, 1_000
     )
-    if method.scouting and method.subpopulations > 1:
-        raise ValueError("method.scouting needs subpopulations=1: turn one of the two off")
+    for name in ("scouting", "newton"):
+        if options[name] and method.subpopulations > 1:
+            raise ValueError(f"method.{name} needs subpopulations=1: turn one of the two off")
     return dataclasses.replace(method, **options)
 
 
@@ -95,7 +96,7 @@ def configure_tracking(
         tol = (
             10 * noise
         )  # so that tolHistFun, by which hills and convergence are judged, is `noise`
-    options = resolve_method(method)
+    options = dataclasses.replace(resolve_method(method), newton=False)
     if options.subpopulations > 1:
         # DRS-CMSA-ES is the newer method with the five parts off.
         options = dataclasses.replace(options, subpopulations=1, offspring=None)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
-from rsjax._core.method import Method
+from rsjax._core.method import FORMER_DEFAULTS, Method
 from rsjax._files import atomic
 from rsjax._runtime.migration import from_version_1
 from rsjax._runtime.runs import Runs, template
@@ -74,12 +74,14 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
         raise _unreadable(path) from error
 
 
-def resume(path: StrPath, fresh: Runs, notes: dict[str, Any]) -> Runs:
+def resume(path: StrPath, fresh: Runs, notes: dict[str, Any], default_method: bool) -> Runs:
     """The runs saved at `path`, which must be the same search as `fresh`; else `fresh`."""
     if not Path(path).exists():
         save(path, fresh, notes)  # a path that cannot be written fails now, not after an hour
         return fresh
     saved, saved_notes = load(path, fresh.machine)
+    if default_method and saved.config.method in map(Method.named, FORMER_DEFAULTS):
+        fresh = fresh._replace(config=dataclasses.replace(fresh.config, method=saved.config.method))
     then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
     may_differ = {"capacity", "max_minima", "rounding"}
     if fresh.machine.name == "static" and fresh.config.budget > saved.config.budget:

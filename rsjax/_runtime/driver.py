@@ -52,6 +52,7 @@ class Execution:
     checkpoint: checkpoints.StrPath | None = None
     progress: bool | None = None
     across_hosts: bool = False
+    default_method: bool = False  # so a checkpoint may bring a former default
 
     def __post_init__(self) -> None:
         self.double = checks.precision(self.dtype)
@@ -113,7 +114,7 @@ def drive(
         notes: dict[str, Any] = {"seeds": list(seeds), "dtype": np.dtype(execution.dtype).name}
         if execution.checkpoint is not None:
             notes["args"] = _digest(objective)
-            runs = checkpoints.resume(execution.checkpoint, runs, notes)
+            runs = checkpoints.resume(execution.checkpoint, runs, notes, execution.default_method)
         engine: Engine
         if traced is None:
             pool = stack.enter_context(mapper(execution.workers, objective, deadline))

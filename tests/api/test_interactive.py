@@ -31,7 +31,7 @@ def test_misuse_is_named_and_loses_nothing():
     with pytest.raises(RuntimeError, match=r"call ask\(\)"):
         search.tell([1.0])
     points = search.ask()
-    with pytest.raises(ValueError, match="each of the 8 points asked, got 2"):
+    with pytest.raises(ValueError, match=f"each of the {len(points)} points asked, got 2"):
         search.tell([1, 2])
     with pytest.raises(ValueError, match=r"shape \(8, 2\)"):
         search.tell(points)

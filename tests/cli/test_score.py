@@ -89,7 +89,7 @@ def test_a_zip_is_read_in_place_within_a_limit(tmp_path, score, monkeypatch):
         archive.writestr(f"__MACOSX/._{NAME}", b"\0")
     assert figures(score(path)) == EXPECTED
     assert list(tmp_path.iterdir()) == [path]
-    monkeypatch.setattr("rsjax._experiments.entries.MOST_BYTES", 50)
+    monkeypatch.setattr("rsjax._experiments.run_files.MOST_BYTES", 50)
     assert "the limit is" in score(path)
 
 

@@ -76,3 +76,16 @@ def fresh_population(mean: Array, step_size: Array | float, elites: int) -> Popu
     identity = jnp.eye(len(mean))
     step_size = jnp.asarray(step_size, float)
     return Population(mean, step_size, identity, identity, nobody(elites, len(mean)))
+
+
+def population_around(point: Array, value: Array, step_size: Array, elites: int) -> Population:
+    """A fresh population whose only elite is its mean, where the objective has this value."""
+    population, first = fresh_population(point, step_size, elites), jnp.arange(elites) == 0
+    return population._replace(
+        elites=population.elites._replace(
+            points=jnp.broadcast_to(point, (elites, len(point))),
+            log_step_sizes=jnp.full(elites, jnp.log(step_size)),
+            values=jnp.where(first, value, jnp.inf),
+            present=first,
+        )
+    )

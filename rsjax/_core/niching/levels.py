@@ -21,7 +21,7 @@ NOISE_MARGIN = 4
 # Generations are read in blocks, so that neither a lucky one nor a penalised one decides.
 _BLOCK = 8
 # A descent that was never this wide says nothing of the shape farther out.
-_WIDE = 1e-3
+WIDE = 1e-3
 
 
 class Level(NamedTuple):
@@ -49,15 +49,15 @@ def measure(records: Records, best: Array, history: int, at_rest: Array) -> Leve
     risen = (rises > 0) & (rises < jnp.inf)
     curvature = jnp.minimum(
         jnp.min(jnp.where(risen, rises / widths**2, jnp.inf)),
-        jnp.max(jnp.where(risen, rises, 0)) / _WIDE**2,
+        jnp.max(jnp.where(risen, rises, 0)) / WIDE**2,
     )
     curvature = jnp.minimum(curvature, jnp.finfo(best.dtype).max)
 
     remaining = median(past[:history, 0], history) - best
-    # Values that are rounded or tabulated end exactly level. Their least step is then the doubt,
-    # unless it is so large that it is a step of the landscape.
-    step = jnp.minimum(jnp.min(jnp.where(risen, rises, jnp.inf)), curvature * _WIDE**2 / _MARGIN)
-    slack = _MARGIN * jnp.where(remaining > 0, remaining, step)
+    # Values that are rounded or tabulated end exactly level. Their least step is then the doubt.
+    step = jnp.min(jnp.where(risen, rises, jnp.inf))
+    # Much more than that is a step of the landscape, or a descent that is still on its way.
+    slack = jnp.minimum(_MARGIN * jnp.where(remaining > 0, remaining, step), curvature * WIDE**2)
     # One that a taboo region has pushed uphill is at no minimum, however narrow it has become.
     slack = jnp.where(at_rest & (remaining >= 0) & (slack < jnp.inf), slack, 0)
     return Level(

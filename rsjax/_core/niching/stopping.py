@@ -31,6 +31,7 @@ class Stop(enum.IntEnum):
     COLLAPSED = 4
     MERGED = 5
     LOCAL = 6
+    SLID = 7  # a quasi-Newton descent has reached a minimum
 
 
 class Records(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._ops.linalg import squared_norm
+from rsjax._core.restarts.placing import beside
 from rsjax._ops.random import Stream, draw
 
 NEAR, FAR = 5e-5, 2e-2  # where the two descents begin, as shares of the box
@@ -40,13 +40,14 @@ def no_test() -> Isolation:
     return Isolation(jnp.zeros((), int), jnp.zeros(()))
 
 
-def after_new(entry: Array, condition: Array, width: Array) -> Isolation:
+def after_new(entry: Array, condition: Array, width: Array, shapeless: Array) -> Isolation:
     """A test of a new minimum if its descent looks as if it ended in a valley, else none.
 
     Only the first four rows are eligible, and then ever fewer, so the cost grows as a logarithm.
+    An end that a quasi-Newton descent has led to is `shapeless`, but a continuum soon yields many.
     """
     eligible = (entry < 4) | (entry & (entry + 1) == 0)
-    suspect = ~(condition < _ELONGATED) | (width > _WIDE)
+    suspect = jnp.where(shapeless, entry >= 4, ~(condition < _ELONGATED) | (width > _WIDE))
     return Isolation(entry, jnp.where(eligible & suspect, NEAR, 0).astype(float))
 
 
@@ -65,5 +66,4 @@ def start(
 ) -> tuple[Stream, Array, Array]:
     """Return the stream, and the mean and step size of the test's next descent."""
     stream, normal, _ = draw(stream, point.shape)
-    mean = point + test.reach * scale * normal / jnp.sqrt(squared_norm(normal))
-    return stream, 1 - jnp.abs(1 - jnp.abs(mean)), test.reach / _LEEWAY
+    return stream, beside(point, test.reach * scale, normal), test.reach / _LEEWAY

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rsjax._core.niching.taboo import Taboos, balls, clearance
 from rsjax._ops.control import row, with_row
+from rsjax._ops.linalg import norm
 from rsjax._ops.random import Stream, draw
 
 _DRAWS = 32  # candidates in a round
@@ -60,6 +61,12 @@ def place(stream: Stream, taboos: Taboos, radius: Array) -> tuple[Stream, Place]
         (stream, Place(jnp.zeros(taboos.points.shape[1]), -jnp.ones(())), jnp.array(0)),
     )
     return stream, best
+
+
+def beside(point: Array, distance: Array, normal: Array) -> Array:
+    """The point moved by `distance` in the direction of `normal`, and reflected into the cube."""
+    moved = point + distance * normal / norm(normal)
+    return 1 - jnp.abs(1 - jnp.abs(moved))
 
 
 def first_step_size(radius: Array) -> Array:

@@ -153,20 +153,29 @@ def start(
     """Return the stream, and the mean and step size of the next scout, retry or hop."""
     stream, normal, uniform = draw(stream, (SCOUT_DRAWS + 2, trail.ends.shape[1]))
     position, chance, places = uniform[0, 0], uniform[1, 0], uniform[2:]
+    place = roomy_place(config, places, chance, archive)
+    scout, scale = (
+        (place, log_uniform(SCOUT_STEP_SIZES, position)),
+        config.local_scale(trail.ends[0]),
+    )
+    jump = jnp.minimum(reach(trail, scale) * 1.5 ** normal[0, 0], 0.3)
+    hop = jnp.clip(centre(trail) + jump * scale * normal[1], 0, 1), HOP_STEP_SIZE * jump
+    retry = trail.ends[0], jnp.minimum(trail.width * log_uniform(RETRY_WIDENINGS, position), jump)
+    retries = chance < jnp.where(trail.failures == 0, *RETRY_CHANCES)
+    return (stream, *choose(trail.begun, choose(retries, retry, hop), scout))
 
-    def log_uniform(limits: tuple[float, float]) -> Array:
-        return limits[0] * (limits[1] / limits[0]) ** position
 
+def log_uniform(limits: tuple[float, float], uniform: Array) -> Array:
+    """A uniform number, made log-uniform between the limits."""
+    return limits[0] * (limits[1] / limits[0]) ** uniform
+
+
+def roomy_place(config: Config, places: Array, chance: Array, archive: Archive) -> Array:
+    """The one of some uniform `places` farthest from the minima, or by `chance` one by decades."""
     minima = balls(archive.taboos._replace(distances=jnp.ones_like(archive.values)))
     place = row(places, jnp.argmax(clearance(places, minima)))
     logarithmic = (chance < 0.5) & jnp.any(config.smallest_scales < jnp.inf)
-    place = jnp.where(logarithmic, by_decades(config, places[0]), place)
-    scout, scale = (place, log_uniform(SCOUT_STEP_SIZES)), config.local_scale(trail.ends[0])
-    jump = jnp.minimum(reach(trail, scale) * 1.5 ** normal[0, 0], 0.3)
-    hop = jnp.clip(centre(trail) + jump * scale * normal[1], 0, 1), HOP_STEP_SIZE * jump
-    retry = trail.ends[0], jnp.minimum(trail.width * log_uniform(RETRY_WIDENINGS), jump)
-    retries = chance < jnp.where(trail.failures == 0, *RETRY_CHANCES)
-    return (stream, *choose(trail.begun, choose(retries, retry, hop), scout))
+    return jnp.where(logarithmic, by_decades(config, places[0]), place)
 
 
 def by_decades(config: Config, uniform: Array) -> Array:

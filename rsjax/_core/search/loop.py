@@ -10,11 +10,11 @@ from jax import Array, lax
 from rsjax._core.config import Config, most_elites
 from rsjax._core.descent.population import fresh_population
 from rsjax._core.niching.archive import ELSEWHERE, Archive, after_landings
-from rsjax._core.niching.stopping import rewound
+from rsjax._core.niching.stopping import Stop, rewound
 from rsjax._core.restarts import cohort as cohorts
-from rsjax._core.restarts import isolation, placing, scouting
+from rsjax._core.restarts import isolation, multistart, placing, scouting
 from rsjax._core.restarts.cohort import Cohort
-from rsjax._core.search import generation, noise, verdict
+from rsjax._core.search import generation, noise, sliding, verdict
 from rsjax._core.search.state import Batch, Phase, State, Status, status
 from rsjax._ops.control import choose, row, when, with_row
 from rsjax._ops.random import Stream
@@ -48,12 +48,15 @@ def step(config: Config, state: State, values: Array, mask: Array) -> State:
     values = jnp.where(mask & ~jnp.isnan(values), values.astype(float), jnp.inf)
     state = _charge(state, values, mask)
     probing = (state.phase == Phase.MERGE_TEST) | (state.phase == Phase.BASIN_TEST)
-    repeating = state.phase == Phase.NOISE_TEST
+    repeating, slid = state.phase == Phase.NOISE_TEST, state.phase <= Phase.SLIDING
     state = when(
         state.phase == Phase.EVOLVING, lambda s: generation.evolve(config, s, values), state
     )
     if noise.is_watched(config, state):
         state = when(repeating, lambda s: noise.read(config, s, values), state)
+    if state.multistart is not None:
+        state = when(slid, lambda s: sliding.read(config, s, values), state)
+        state = when(sliding.can_finish(state), partial(sliding.finish, config), state)
     state = when(probing, lambda s: verdict.read_probe(config, s, values[0]), state)
     state = when(state.phase == Phase.ENDED, partial(verdict.judge, config), state)
     if state.cohort is None:
@@ -62,7 +65,10 @@ def step(config: Config, state: State, values: Array, mask: Array) -> State:
         state = when(state.phase > Phase.ENDED, partial(_retire, config), state)
         state = when(state.phase == Phase.EVOLVING, partial(_pass_turn, config), state)
     state = when(state.phase == Phase.EVOLVING, partial(generation.propose, config), state)
-    return when(state.phase != Phase.EVOLVING, partial(verdict.propose_probe, config), state)
+    if state.multistart is not None:
+        state = when(state.phase <= Phase.SLIDING, partial(sliding.propose, config), state)
+    probing = (state.phase != Phase.EVOLVING) & (state.phase > Phase.SLIDING)
+    return when(probing, partial(verdict.propose_probe, config), state)
 
 
 def run(config: Config, fun: Callable[[Array], Array], state: State, until: Array | int) -> State:
@@ -95,20 +101,27 @@ def _restart(config: Config, state: State) -> State:
     state = verdict.conclude(config, state)
     planned = jnp.array(False) if state.starts is None else jnp.any(state.starts.waiting)
     relative = end.stretched(1 / config.local_scale(end.mean))
+    slid = state.sliding | (state.stop == Stop.SLID.value)
+    aside, clock = tested | state.sliding, state.evaluations
+    if state.multistart is not None:
+        accounts = multistart.after_restart(state.multistart, landing, state.evaluations)
+        state, clock = state._replace(multistart=accounts), clock - accounts.spent
     if state.scouting is not None:
         plan = scouting.after_restart(
-            config, state.scouting, relative, landing, state.seen.best_end, state.evaluations
+            config, state.scouting, relative, landing, state.seen.best_end, clock
         )
-        plan = choose(tested, state.scouting, plan._replace(active=plan.active & ~planned))
+        plan = choose(aside, state.scouting, plan._replace(active=plan.active & ~planned))
         state = state._replace(scouting=plan)
     if state.isolation is not None:
         newest = jnp.sum(state.archive.found_at > 0) - 1
-        test = isolation.after_new(newest, relative.condition, relative.spread)
+        test = isolation.after_new(newest, relative.condition, relative.spread, slid)
         doubted = (landing == ELSEWHERE) & ~planned & ~state.seen.flat & (state.seen.noise == 0)
         state = state._replace(isolation=choose(doubted, test, state.isolation))
         state = when(state.testing, partial(_begin_test, config), state)
+    if state.multistart is not None:
+        state = when(state.sliding, partial(sliding.begin, config), state)
     if state.scouting is not None:
-        state = when(~state.repelled & ~state.testing, partial(_begin_scouting, config), state)
+        state = when(state.scouts, partial(_begin_scouting, config), state)
     if state.starts is not None:
         state = when(planned, partial(_begin_planned, config), state)
     return when(state.repelled & ~planned, partial(_begin_placed, config), state)

@@ -15,8 +15,8 @@ def is_watched(config: Config, state: State) -> bool:
 
 
 def is_due(state: State, history: Array) -> Array:
-    """Every H generations of the first restart, and of all the others if that one was noisy."""
-    wanted = (state.restarts == 0) | (state.seen.noise > 0)
+    """Every H generations: until the first minimum, after a stalled slide, or if noise was seen."""
+    wanted = ~jnp.any(state.archive.live) | state.sliding | (state.seen.noise > 0)
     finite = state.population.best_value < jnp.inf
     return wanted & finite & (state.records.generation % history == 1)
 

@@ -15,6 +15,7 @@ from rsjax._core.niching.levels import NOISE_MARGIN, Level, unknown_level
 from rsjax._core.niching.stopping import Records, no_records
 from rsjax._core.restarts.cohort import Cohort, no_cohort
 from rsjax._core.restarts.isolation import Isolation, no_test
+from rsjax._core.restarts.multistart import Multistart, no_multistart
 from rsjax._core.restarts.placing import Starts, largest_radius
 from rsjax._core.restarts.scouting import Scouting, no_scouting
 from rsjax._ops.random import Stream
@@ -26,6 +27,8 @@ _ROUNDINGS = 64
 class Phase:
     """What the pending batch is for. Those from ENDED on are passed through within one `tell`."""
 
+    END_TEST = -3  # as SLIDING, on the way back to an end that is under test
+    SLIDING = -2  # a point of a quasi-Newton descent, and its differences
     NOISE_TEST = -1  # repeats of the restart's best point
     EVOLVING = 0  # a generation
     MERGE_TEST = 1  # a probe of stopping rule 5
@@ -85,13 +88,24 @@ class State(NamedTuple):
     seen: Seen
     scouting: Scouting | None  # only with `Method.scouting`
     isolation: Isolation | None  # only with `Method.adaptive_tol` and one subpopulation
+    multistart: Multistart | None  # only with `Method.newton`
     cohort: Cohort | None  # only with several subpopulations
     starts: Starts | None  # only while tracking
 
     @property
     def repelled(self) -> Array:
         """Whether the current restart is one of the paper's, which the archive repels."""
-        return ~self.testing if self.scouting is None else ~self.testing & ~self.scouting.active
+        return ~(self.testing | self.sliding | self.scouts)
+
+    @property
+    def sliding(self) -> Array:
+        """Whether the current restart began as a quasi-Newton descent."""
+        return ~self.testing & (self.multistart is not None and self.multistart.active)
+
+    @property
+    def scouts(self) -> Array:
+        """Whether the current restart is a scout, a retry or a hop."""
+        return ~(self.testing | self.sliding) & (self.scouting is not None and self.scouting.active)
 
     @property
     def testing(self) -> Array:
@@ -121,6 +135,7 @@ def blank_state(config: Config, key: Array) -> State:
         seen=Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False)),
         scouting=no_scouting(dimension) if config.method.scouting else None,
         isolation=no_test() if config.method.adaptive_tol and alone else None,
+        multistart=no_multistart(dimension) if config.method.newton else None,
         cohort=None if alone else no_cohort(config),
         starts=None,
     )
@@ -131,6 +146,11 @@ def resolution(config: Config, state: State, level: Level) -> Array:
     own = rounding_error(config, jnp.abs(state.population.best_value))
     doubt = jnp.maximum(level.slack, jnp.maximum(NOISE_MARGIN * state.records.noise, own))
     return tolerance(config, state.seen) / 10 + if_adaptive(config, doubt)
+
+
+def given_tolerance(config: Config) -> Array:
+    """`tol` if it applies, and otherwise 0."""
+    return config.tol - if_adaptive(config, jnp.asarray(config.tol, float))
 
 
 # These also serve the drivers, on NumPy arrays with a leading axis of runs.

@@ -17,8 +17,8 @@ from rsjax._ops.linalg import squared_norm
 from rsjax._ops.random import draw
 
 # Equally good minima this far apart in the unit cube, with no hill between, suggest a continuum.
-# Noise hides hills, so it takes more then.
-_DISTANT, _DISTANT_IN_NOISE = 2e-3, 0.1
+# It takes more if the doubt in their values could hide the rise of a bowl, or noise a hill.
+_DISTANT, _DISTANT_IN_DOUBT, _DISTANT_IN_NOISE = 2e-3, 1e-2, 0.1
 # A restart that looks local goes on while it is within this many margins of the best.
 _HOPE = 1e4
 
@@ -70,7 +70,8 @@ def read_probe(config: Config, state: State, value: Array) -> State:
 def judge(config: Config, state: State) -> State:
     """Drop the minima that this end beats. Then test it on a neighbour, or give Case I or III."""
     if config.method.adaptive_tol:
-        state = when(state.probe.neighbours == 0, lambda s: _measured(config, s), state)
+        unmeasured = (state.probe.neighbours == 0) & (state.stop != Stop.SLID.value)
+        state = when(unmeasured, lambda s: _measured(config, s), state)
     population, archive, seen = state.population, state.archive, state.seen
 
     def margin(level: Level, points: Array) -> Array:
@@ -87,7 +88,11 @@ def judge(config: Config, state: State) -> State:
     phase = jnp.where(good, jnp.where(untested, Phase.BASIN_TEST, Phase.NEW), Phase.LOCAL)
 
     noisy = good & levels.is_noisy(state.records.noise, state.level.curvature)
-    seen = seen._replace(best_end=best, noise=jnp.where(noisy, state.records.noise, seen.noise))
+    seen = seen._replace(
+        best_end=best,
+        noise=jnp.where(noisy, state.records.noise, seen.noise),
+        flat=seen.flat & jnp.any(archive.live),  # a plateau that is beaten is of no interest
+    )
     judged = state._replace(archive=archive, probe=probe, phase=phase.astype(int), seen=seen)
     if state.isolation is not None:
         judged = _tested(config, judged)
@@ -130,11 +135,12 @@ def conclude(config: Config, state: State) -> State:
             jnp.where(improves, minimum.landings, 1),
         )
 
-    distant = jnp.where(state.seen.noise > 0, _DISTANT_IN_NOISE, _DISTANT)
-    level = jnp.abs(gain) <= tolerance(config, state.seen) + if_adaptive(
-        config, minimum.levels.slack
-    )
-    flat = known & level & (state.probe.squared_length > distant**2)
+    doubt = tolerance(config, state.seen) + if_adaptive(config, minimum.levels.slack)
+    apart = state.probe.squared_length
+    blurred = config.method.adaptive_tol and minimum.levels.curvature * apart < 16 * doubt
+    distant = jnp.where(blurred, _DISTANT_IN_DOUBT, _DISTANT)
+    distant = jnp.where(state.seen.noise > 0, _DISTANT_IN_NOISE, distant)
+    flat = known & (jnp.abs(gain) <= doubt) & (apart > distant**2)
     return state._replace(
         archive=when(improves | (state.phase == Phase.NEW), add, archive),
         restarts=state.restarts + (state.phase != Phase.UNPLACED).astype(int),
@@ -192,8 +198,6 @@ def _adapted(config: Config, state: State) -> Archive:
 def _settled(state: State, *, strictly: bool = True) -> Array:
     """Whether the restart converged. Strictly, it must have contracted, not merely begun tiny."""
     converged = (state.stop == Stop.CONVERGED.value) | (state.stop == Stop.COLLAPSED.value)
-    return (
-        converged & (state.population.spread < state.records.first_spread)
-        if strictly
-        else converged
-    )
+    if strictly:
+        converged &= (state.population.spread < state.records.first_spread) | state.sliding
+    return converged | (state.stop == Stop.SLID.value)

@@ -1,0 +1,93 @@
+"""Finding the files of a competition entry in a folder or a zip, and reading their text."""
+
+import codecs
+import contextlib
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
+
+MOST_BYTES = 256 * 2**20  # of run files in one entry, unpacked
+
+
+class RunFile(NamedTuple):
+    """A file that has not been read yet."""
+
+    name: str
+    source: str  # where it is, for messages
+    size: int
+    read: Callable[[], bytes]
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[list[RunFile]]:
+    """The files under a path. A zip is never unpacked."""
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{path} does not exist: give a folder or a zip of competition files"
+        )
+    if path.is_dir() or path.suffix.lower() in (".dat", ".csv"):
+        files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+        yield [RunFile(f.name, str(f), f.stat().st_size, f.read_bytes) for f in files]
+        return
+    try:
+        # zipfile stops at the size that a member declares, so the limit cannot be dodged.
+        with zipfile.ZipFile(path) as archive:
+            yield [
+                RunFile(
+                    PureWindowsPath(member.filename).name,  # splits at either kind of slash
+                    f"{path}:{member.filename}",
+                    member.file_size,
+                    partial(archive.read, member),
+                )
+                for member in archive.infolist()
+                if not member.is_dir()
+            ]
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is neither a folder nor a zip that can be read ({error})"
+        ) from error
+
+
+def require_one(first: RunFile, second: RunFile) -> None:
+    """Refuse two files of one run."""
+    if first is not second:
+        raise ValueError(
+            f"{first.source} and {second.source} are the same run: "
+            "give each entry as a path of its own"
+        )
+
+
+def require_small(path: Path, files: Iterable[RunFile]) -> None:
+    """Refuse an entry that is too large to read."""
+    if (size := sum(file.size for file in files)) > MOST_BYTES:
+        raise ValueError(
+            f"the run files in {path} take {size / 2**20:,.0f} MiB, "
+            f"and the limit is {MOST_BYTES // 2**20} MiB"
+        )
+
+
+def decoded(content: bytes) -> str:
+    """The text of a file of numbers, in whichever encoding it was saved."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:  # UTF-16 with no mark: the format is ASCII, so one byte in two is 0
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    # What cannot be decoded then fails as a malformed row, with its line number.
+    text = content.decode(encoding, errors="replace")
+    return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
+
+
+def number(word: str) -> float:
+    """A number, or an error that quotes the word."""
+    try:
+        return float(word)
+    except ValueError:
+        hint = " (write decimals with a point, and no separators)" if "," in word else ""
+        raise ValueError(f"{word[:30]!r} is not a number{hint}") from None

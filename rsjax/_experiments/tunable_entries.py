@@ -1,0 +1,129 @@
+"""Entries to the tunable suite: a CSV file of final points for each run, and their scores."""
+
+import csv
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rsjax._experiments import run_files
+from rsjax._experiments.run_files import RunFile
+from rsjax.benchmarks import Tunable, tunable
+from rsjax.benchmarks._tunable import DIMENSIONS, INSTANCES, PROBLEMS
+
+FILE_NAME = re.compile(r"pid[ _]?(\d+)[ _]pin[ _]?(\d+)[ _]dim[ _]?(\d+)\.csv", re.IGNORECASE)
+MEASURES = ("robust_peak_ratio", "f1", "score")
+_ROWS = 64  # points evaluated at once, so that one program serves any file
+
+
+class Run(NamedTuple):
+    """Which of the 960."""
+
+    problem: int
+    instance: int
+    dimension: int
+
+    @property
+    def file_name(self) -> str:
+        """As in a submitted entry."""
+        return f"pid{self.problem:02} pin{self.instance:02} dim{self.dimension}.csv"
+
+
+@dataclasses.dataclass(frozen=True)
+class TunableEntry:
+    """The scores of an entry, and what is wrong with it."""
+
+    path: Path
+    scores: dict[Run, dict[str, float]]
+    warnings: list[str]
+
+    def compared(self, other: "TunableEntry") -> dict[str, Any]:
+        """For each measure, the mean lead on the runs that both have, and its two-sided p-value.
+
+        The runs are paired, so the permutation test flips the sign of each one's difference.
+        """
+        shared = sorted(self.scores.keys() & other.scores.keys())
+        if not shared:
+            raise ValueError(f"{self.path} and {other.path} have no run in common to compare")
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (9_999, len(shared)))
+        comparison: dict[str, Any] = {"problems": sorted({run.problem for run in shared})}
+        for measure in MEASURES:
+            leads = np.array([self.scores[r][measure] - other.scores[r][measure] for r in shared])
+            as_large = np.sum(np.abs(signs @ leads) >= abs(leads.sum()) - 1e-12)
+            chance = float(1 + as_large) / (len(signs) + 1)
+            comparison[measure] = {"difference": float(leads.mean()), "p_value": chance}
+        return comparison
+
+
+def score_run(problem: Tunable, points: np.ndarray) -> dict[str, float]:
+    """Each minimum earns by the best of the points nearest to it: 0 at an error of 1, 1 at 1e-5."""
+    inside, credits = points[np.all(np.abs(points) <= 5, axis=1)], np.zeros(problem.count)
+    for first in range(0, len(inside), _ROWS):
+        some = np.resize(inside[first : first + _ROWS], (_ROWS, problem.dimension))
+        with jax.enable_x64(True):
+            errors = np.asarray(_values(problem, some)) - problem.minimum
+        nearest = np.linalg.norm(some[:, None] - problem.positions[None], axis=2).argmin(axis=1)
+        np.maximum.at(credits, nearest, -np.log10(np.clip(errors, 1e-5, 1)) / 5)
+    ratio, f1 = credits.mean(), 2 * credits.sum() / (problem.count + len(points))
+    return dict(zip(MEASURES, map(float, (ratio, f1, (ratio + f1) / 2)), strict=True))
+
+
+def render(points: np.ndarray, values: np.ndarray) -> bytes:
+    """A run's file: each point's coordinates, and then its value."""
+    rows = np.column_stack([points, values])
+    return "".join(",".join(f"{number:.17g}" for number in row) + "\n" for row in rows).encode()
+
+
+def parse(content: bytes, dimension: int, source: str) -> np.ndarray:
+    """The points in a file. Their values are checked to be numbers and then ignored."""
+    points = []
+    for number, line in enumerate(run_files.decoded(content).splitlines(), start=1):
+        try:
+            spaced = re.sub(r"[;\t]", ",", line.strip())
+            cells = [cell for cell in next(csv.reader([spaced]), []) if cell.strip()]
+            row = [run_files.number(cell) for cell in cells]
+            if row and len(row) != dimension + 1:
+                raise ValueError(f"expected {dimension} coordinates and a value, got {len(row)}")
+            if not all(map(math.isfinite, row[:-1])):
+                raise ValueError("a coordinate is not finite")
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{source}, line {number}: {error}, in {line[:80]!r}") from None
+        points += row[:-1]
+    return np.reshape(points, (-1, dimension))
+
+
+def score_files(path: Path, listing: Sequence[RunFile]) -> TunableEntry:
+    """Score the run files among those of an entry."""
+    files: dict[Run, RunFile] = {}
+    warnings, scores = [], {}
+    for file in listing:
+        if (match := FILE_NAME.fullmatch(file.name)) is None:
+            if file.name.lower().startswith("pid") and not file.name.endswith("~"):
+                warnings.append(f"{file.source} is not named like 'pid01 pin01 dim2.csv': left out")
+            continue
+        run = Run(*map(int, match.groups()))
+        if run.problem in PROBLEMS and run.instance in INSTANCES and run.dimension in DIMENSIONS:
+            run_files.require_one(files.setdefault(run, file), file)
+        else:
+            warnings.append(f"{file.source} is of no run of the tunable suite: left out")
+    if not files:
+        raise ValueError(f"{path} holds no file of a run that the tunable suite has")
+    run_files.require_small(path, files.values())
+    for run, file in sorted(files.items()):
+        points = parse(file.read(), run.dimension, file.source)
+        if len(points) == 0:
+            warnings.append(f"{file.source} is empty: scored as a run that found nothing")
+        scores[run] = score_run(tunable(*run), points)
+    if missing := len(PROBLEMS) * len(INSTANCES) * len(DIMENSIONS) - len(files):
+        warnings.insert(0, f"{path}: {missing} of the 960 runs are missing: the means omit them")
+    return TunableEntry(path, scores, warnings)
+
+
+@jax.jit
+def _values(problem: Tunable, points: np.ndarray) -> jax.Array:
+    return jax.vmap(problem.fun)(points)
