@@ -29,8 +29,8 @@ from rsjax._core.search import loop
 from rsjax._core.search.state import State, Status, blank_state, status
 from rsjax._ops.control import when
 from rsjax._problem import checks
-from rsjax._problem.settings import MOST_MINIMA, configure
-from rsjax._problem.tracing import scalar
+from rsjax._problem.returns import scalar
+from rsjax._problem.settings import MOST_MINIMA, configure, naming_of
 
 __all__ = [
     "Config",
@@ -61,7 +61,7 @@ def ask(config: Config, state: State) -> tuple[Array, Array]:
 
     The mask is all false unless the `status` is RUNNING.
     """
-    points, mask, _ = loop.ask(config, state)
+    points, mask, *_ = loop.ask(config, state)
     return points, mask & _running(config, state)
 
 
@@ -83,7 +83,7 @@ def run(
     """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs."""
 
     def objective(x: Array) -> Array:
-        return scalar(fun(x, *checks.arguments(args)))
+        return scalar(fun(naming_of(config)(x), *checks.arguments(args)))
 
     return loop.run(config, objective, state, config.budget)
 

@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,14 @@ import jax
 import numpy as np
 
 from rsjax._api.result import History, Result
+from rsjax._core.config import Config
+from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
-from rsjax._problem.objective import checked_objective, real_value
+from rsjax._problem.objective import Objective, checked_objective
 from rsjax._problem.path import choose_path
-from rsjax._problem.settings import configure
+from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing import precision_for_callbacks
+from rsjax._problem.variables import Bounds, Naming, parse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,29 +37,36 @@ _STAR: dict[str, Any] = {
 
 def landscape(
     fun: Callable[..., Any],
-    bounds: checks.Bounds,
+    bounds: Bounds,
     result: Result | None = None,
     args: tuple[Any, ...] = (),
     *,
     resolution: int = 200,
     ax: "Axes | None" = None,
+    constraints: Any = None,
+    vectorized: bool = False,
 ) -> "Axes":
     """Draw a function of one or two free variables, with the minima of `result` as stars.
 
-    It evaluates `fun` at `resolution` points along each variable.
+    It evaluates `fun` at `resolution` points along each variable, and leaves infeasible ones blank.
+    If `result` holds roots, it draws the largest residual.
     """
-    low, high = checks.box(bounds)
-    free = np.flatnonzero(low < high)
+    space, names = parse(bounds)
+    free, labels = list(space.free), _plain(Naming(names).labels(len(space.low)))
     if len(free) not in (1, 2):
         raise ValueError(
             f"bounds must leave one or two variables free for a landscape, got {len(free)}: "
             "fix the others with equal bounds"
         )
     resolution = checks.integer("resolution", resolution, 2, 5_000)
-    grids = np.meshgrid(*(np.linspace(low[i], high[i], resolution) for i in free))
-    points = np.tile(low, (grids[0].size, 1))
+    grids = np.meshgrid(*(_ticks(space, index, resolution) for index in free))
+    points = np.tile(space.low, (grids[0].size, 1))
     points[:, free] = np.stack([grid.ravel() for grid in grids], axis=1)
-    values = np.ma.masked_invalid(_evaluate(fun, bounds, points, args).reshape(grids[0].shape))
+    of_roots = result is not None and result._heading == "residual"
+    config = dataclasses.replace(configure(bounds), equations=int(of_roots))
+    problem = posed(config, checked_objective(fun, args, (), 1), constraints, None, vectorized)
+    values = np.ma.masked_invalid(_evaluate(*problem, points).reshape(grids[0].shape))
+    height = "largest residual" if of_roots else "f(x)"
 
     ax = _axes(ax)
     if len(free) == 1:
@@ -65,11 +76,12 @@ def landscape(
         levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21) ** 1.5))
         colours = _pyplot().get_cmap("viridis")(np.linspace(0, 1, len(levels) - 1))
         filled = ax.contourf(*grids, values, levels=levels, colors=colours)
-        ax.figure.colorbar(filled, ax=ax, label="f(x)", format="%.3g")
+        ax.figure.colorbar(filled, ax=ax, label=height, format="%.3g")
     if result is not None:
-        heights = result.values if len(free) == 1 else result.minima[:, free[1]]
-        ax.scatter(result.minima[:, free[0]], heights, s=140 if len(heights) < 30 else 60, **_STAR)
-    ax.set(xlabel=f"x[{free[0]}]", ylabel="f(x)" if len(free) == 1 else f"x[{free[1]}]")
+        heights = result.values if len(free) == 1 else result._points[:, free[1]]
+        ax.scatter(result._points[:, free[0]], heights, s=140 if len(heights) < 30 else 60, **_STAR)
+    ax.set(xlabel=labels[free[0]], ylabel=height if len(free) == 1 else labels[free[1]])
+    _scale_axes(ax, space.kinds, dict(zip("xy", free, strict=False)))
     return ax
 
 
@@ -95,21 +107,22 @@ def discoveries(results: Result | Sequence[Result], *, ax: "Axes | None" = None)
 
 
 def paths(
-    history: History, variables: Sequence[int] | None = None, *, ax: "Axes | None" = None
+    history: History, variables: Sequence[int | str] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the minima's paths: two `variables` coloured by time, or one against time.
 
-    A line joins two minima of successive steps if each is the other's nearest.
+    Give them by index or by name. A line joins two minima of successive steps if each is the
+    other's nearest.
     """
-    dimension = history[0].minima.shape[1]
+    dimension, naming = history[0]._points.shape[1], history[0]._naming
+    labels = _plain(naming.labels(dimension))
     variables = range(min(dimension, 2)) if variables is None else variables
     if len(variables) not in (1, 2):
         raise ValueError(f"variables must be one or two indices, got {checks.shown(variables)}")
-    variables = [
-        checks.integer("each of variables", index, 0, dimension - 1) for index in variables
-    ]
-    steps = [result.minima for result in history]
-    drawn = [np.column_stack([np.full(len(x), t), x[:, variables]]) for t, x in enumerate(steps)]
+    indices = [naming.names.index(each) if each in naming.names else each for each in variables]
+    chosen = [checks.integer("each of variables", index, 0, dimension - 1) for index in indices]
+    steps = [result._points for result in history]
+    drawn = [np.column_stack([np.full(len(x), t), x[:, chosen]]) for t, x in enumerate(steps)]
     extent = np.ptp(np.concatenate(steps), axis=0) if any(map(len, steps)) else 0
     ax, scale = _axes(ax), np.where(extent > 0, extent, 1)
     for t in range(1, len(steps)):
@@ -126,9 +139,10 @@ def paths(
             dots, ax=ax, label="time step", ticks=_pyplot().MaxNLocator(integer=True)
         )
     ax.set(
-        xlabel=f"x[{variables[0]}]" if len(variables) == 2 else "time step",
-        ylabel=f"x[{variables[-1]}]",
+        xlabel=labels[chosen[0]] if len(variables) == 2 else "time step",
+        ylabel=labels[chosen[-1]],
     )
+    _scale_axes(ax, naming.kinds, dict(zip("yx", chosen[::-1], strict=False)))
     return ax
 
 
@@ -140,16 +154,44 @@ def _mutually_nearest(first: np.ndarray, second: np.ndarray) -> list[tuple[int, 
     return [(old, new) for old, new in enumerate(distances.argmin(axis=1)) if back[new] == old]
 
 
-def _evaluate(
-    fun: Callable[..., Any], bounds: checks.Bounds, points: np.ndarray, args: Any
-) -> np.ndarray:
-    objective = checked_objective(fun, args, (), 1)
+def _ticks(space: Space, index: int, resolution: int) -> np.ndarray:
+    spaced = np.geomspace if space.of_kind(Kind.LOG)[index] else np.linspace
+    ticks = spaced(space.low[index], space.high[index], resolution)
+    return np.unique(ticks.round()) if space.of_kind(Kind.INTEGER)[index] else ticks
+
+
+def _scale_axes(ax: "Axes", kinds: tuple[str, ...], indices: dict[str, int]) -> None:
+    ax.set(
+        **{f"{axis}scale": "log" for axis, i in indices.items() if kinds[i : i + 1] == (Kind.LOG,)}
+    )
+
+
+def _plain(labels: list[str]) -> list[str]:
+    """Names that matplotlib will not read as mathematics."""
+    return [label.replace("$", r"\$") for label in labels]
+
+
+def _evaluate(config: Config, objective: Objective, points: np.ndarray) -> np.ndarray:
+    """The value or the largest residual at each point, and NaN at an infeasible one."""
+    heights = np.full(len(points), np.nan)
     with jax.enable_x64(True):
-        if (traced := choose_path(objective, configure(bounds), 0, None).traced) is None:
-            return np.array([real_value(objective.fun(x, *objective.args)) for x in points])
-        with precision_for_callbacks(traced.program):
-            program = jax.jit(jax.vmap(lambda x: traced.program(x, *traced.shared)))
-            return np.asarray(program(points))
+        if (traced := choose_path(objective, config, 0, None).traced) is None:
+            feasible = [
+                not config.constrained or objective.margins(x, objective.args, ())[0] == 0
+                for x in points
+            ]
+            values = np.array(
+                [objective.read(objective.at(x, objective.args, ())) for x in points[feasible]]
+            )
+        else:
+            with precision_for_callbacks(traced.program):
+                program = jax.jit(jax.vmap(lambda x: traced.program(x, *traced.shared)))
+                rows = np.asarray(program(points)).reshape(len(points), -1)
+            feasible = (rows[:, -2] == 0).tolist() if config.constrained else [True] * len(rows)
+            values = rows[feasible, : traced.program.size]
+    if values.size:
+        heights[feasible] = np.abs(values).max(axis=1) if objective.residuals else values.ravel()
+    return heights
 
 
 def _axes(ax: "Axes | None") -> "Axes":

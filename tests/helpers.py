@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
@@ -15,6 +16,15 @@ MINIMA = np.array([[3, 2], [-2.805118, 3.131313], [-3.779310, -3.283186], [3.584
 
 def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def switched(functions):
+    """Several functions as one program, which compiles once; and the `args` that select one."""
+    names, branches = list(functions), list(functions.values())
+    return (
+        lambda x, case: jax.lax.switch(case, branches, x),
+        lambda name: (np.int64(names.index(name)),),
+    )
 
 
 def assert_same_points(found, expected, atol=1e-3):

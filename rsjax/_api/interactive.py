@@ -6,13 +6,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsjax._api.result import Result, summarise
+from rsjax._api.report import summarise
+from rsjax._api.result import Result
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.machine import LIVE, STATIC, Machine
 from rsjax._core.method import Method
 from rsjax._problem import checks
-from rsjax._problem.settings import configure, configure_tracking
+from rsjax._problem.settings import configure, configure_tracking, naming_of, restricted
+from rsjax._problem.variables import Bounds
 from rsjax._runtime import checkpoint
 from rsjax._runtime.programs import small_program
 from rsjax._runtime.runs import Runs, start
@@ -24,23 +26,31 @@ _after_change = small_program(tracking.after_change)
 class _Interactive:
     _machine: ClassVar[Machine]
 
-    def __init__(self, config: Config, seed: int) -> None:
+    def __init__(self, config: Config, seed: int, constraints: Any, x0: Any) -> None:
+        config, self._constraints = restricted(config, constraints, x0)
         with jax.enable_x64(True):
             self._take(start(self._machine, config, [checks.seed(seed)]), asked=False)
 
     @property
     def done(self) -> bool:
         """Whether the search is over."""
+        if not self._stepper.running:  # perhaps only until the archive is larger
+            with jax.enable_x64(True):
+                self._take(self._runs(), asked=False)
         return not self._stepper.running
 
-    def ask(self) -> np.ndarray:
-        """The (k, D) points to evaluate next; k varies. Until `tell`, it gives the same ones."""
+    def ask(self) -> Any:
+        """The (k, D) points to evaluate next; k varies. Until `tell`, it gives the same ones.
+
+        With named variables they are a list of dicts. All are feasible.
+        """
         if self.done:
             raise RuntimeError(
                 "ask() was called after the search ended: check `done`, then call result()"
             )
         self._asked = True
-        return self._stepper.points
+        points, naming = self._stepper.points, naming_of(self._config)
+        return list(map(naming, points)) if naming.names else points
 
     def tell(self, values: ArrayLike) -> None:
         """Give the value of each point asked, in order. Use NaN for one that failed."""
@@ -61,22 +71,24 @@ class _Interactive:
         with jax.enable_x64(True):
             self._stepper.tell(array.ravel())
             self._asked = False
-            if self.done:  # perhaps only until the archive is larger
-                self._take(self._runs(), asked=False)
 
     def save(self, path: checkpoint.StrPath) -> None:
         """Write a checkpoint, atomically. Points that were asked can be told after `load`."""
         checkpoint.save(path, self._runs(), {"asked": self._asked})
 
     @classmethod
-    def load(cls, path: checkpoint.StrPath) -> Self:
-        """The search that was saved at `path`."""
+    def load(cls, path: checkpoint.StrPath, *, constraints: Any = None) -> Self:
+        """The search that was saved at `path`. A file holds no code, so give its constraints."""
         runs, notes = checkpoint.load(path, cls._machine)
         if "asked" not in notes:
             raise ValueError(
                 f"the checkpoint {path} is from `minimize`: pass it there as checkpoint="
             )
         search = cls.__new__(cls)
+        config, search._constraints = restricted(runs.config, constraints, None)
+        if config.constrained != runs.config.constrained:
+            had = "constraints: pass the same ones" if runs.config.constrained else "no constraints"
+            raise ValueError(f"the search in {path} has {had}")
         with jax.enable_x64(True):
             search._take(runs, asked=notes["asked"])
         return search
@@ -84,7 +96,11 @@ class _Interactive:
     def _take(self, runs: Runs, *, asked: bool) -> None:
         runs = runs.with_room()
         self._config, self._asked = runs.config, asked
-        self._stepper = Stepper(self._machine, runs.config, runs.state(0))
+        self._stepper = Stepper(self._machine, runs.config, runs.state(0), self._constraints)
+
+    def _current(self) -> Runs:
+        with jax.enable_x64(True):
+            return self._runs().with_room()
 
     def _runs(self, state: Any = None) -> Runs:
         state = self._stepper.state if state is None else state
@@ -107,7 +123,7 @@ class Optimizer(_Interactive):
 
     def __init__(
         self,
-        bounds: checks.Bounds,
+        bounds: Bounds,
         *,
         budget: int | None = None,
         seed: int = 0,
@@ -115,15 +131,17 @@ class Optimizer(_Interactive):
         method: str | Method | None = None,
         within: float = 0.0,
         max_minima: int | None = None,
+        constraints: Any = None,
+        x0: Any = None,
     ) -> None:
         config = configure(
             bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
         )
-        super().__init__(config, seed)
+        super().__init__(config, seed, constraints, x0)
 
     def result(self) -> Result:
         """What has been found so far. It can be called at any time."""
-        runs = self._runs()
+        runs = self._current()
         return summarise(runs.config, runs.state(0), self._stepper.evaluations, runs.status[0])
 
 
@@ -141,7 +159,7 @@ class Tracker(_Interactive):
 
     def __init__(
         self,
-        bounds: checks.Bounds,
+        bounds: Bounds,
         *,
         seed: int = 0,
         tol: float | None = None,
@@ -149,6 +167,8 @@ class Tracker(_Interactive):
         within: float = 0.0,
         noise: float = 0.0,
         detect: bool = True,
+        constraints: Any = None,
+        x0: Any = None,
     ) -> None:
         config = configure_tracking(
             bounds,
@@ -159,8 +179,9 @@ class Tracker(_Interactive):
             noise=noise,
             method=method,
             detect=detect,
+            constraints=constraints,
         )
-        super().__init__(config, seed)
+        super().__init__(config, seed, constraints, x0)
 
     @property
     def changes(self) -> int:
@@ -174,7 +195,7 @@ class Tracker(_Interactive):
 
     def result(self) -> Result:
         """The minima found since the last change. Its `nfev` counts from the very start."""
-        runs = self._runs()
+        runs = self._current()
         return summarise(
             runs.config, runs.state(0).search, self._stepper.evaluations, runs.status[0]
         )

@@ -7,15 +7,17 @@ from typing import Any
 import jax
 
 from rsjax._api import refine
-from rsjax._api.result import Result, summarise
+from rsjax._api.report import results_of
+from rsjax._api.result import Result
 from rsjax._core.config import Config
 from rsjax._core.machine import STATIC
 from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective, checked_objective
 from rsjax._problem.path import choose_path
-from rsjax._problem.settings import configure
+from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing import trace
+from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
 from rsjax._runtime.driver import Execution, Outcome, drive
 from rsjax._runtime.workers import Mapper
@@ -23,7 +25,7 @@ from rsjax._runtime.workers import Mapper
 
 def minimize(
     fun: Callable[..., Any],
-    bounds: checks.Bounds,
+    bounds: Bounds,
     args: tuple[Any, ...] = (),
     *,
     budget: int | None = None,
@@ -40,21 +42,26 @@ def minimize(
     checkpoint: StrPath | None = None,
     progress: bool | None = None,
     dtype: Any = "float64",
+    constraints: Any = None,
+    x0: Any = None,
+    vectorized: bool = False,
 ) -> Result:
     """Find all the global minima of a function in a box.
 
     Args:
         fun: `fun(x, *args)` takes one point of shape (D,) and returns a scalar. NaN and +inf rank
             last. No point outside the box is ever passed.
-        bounds: D (low, high) pairs, or a `scipy.optimize.Bounds`. Equal bounds fix a variable.
-        args: Further arguments of `fun`. Their numbers are traced: new values compile nothing.
+        bounds: For each variable a (low, high) pair, `Log`, `Periodic` or `Integer`; or a
+            `scipy.optimize.Bounds`. Equal bounds fix a variable. With a dict of them, `fun` gets a
+            dict and the minima are one.
+        args: Further arguments of `fun`. New values of their numbers compile nothing.
         budget: The most evaluations to spend; 20,000 D by default.
         seed: The same seed gives the same result.
-        tol: A minimum this near the best value counts as global. By default 1e-5, and less if the
-            objective's values vary by less than 1. It is never finer than rounding.
+        tol: A minimum this near the best value counts as global. By default that is judged by how
+            `fun` rises around the minima, in any units. It is never finer than rounding.
         method: A method's name, or a `Method`. By default the best one.
-        jit: None traces `fun` if JAX can, and otherwise calls it from Python. True insists on
-            tracing. False always calls it from Python, as a random or stateful `fun` needs.
+        jit: None compiles `fun` if that gives the values of plain calls, which takes a few trial
+            calls, and otherwise calls it from Python. True and False insist on one or the other.
         within: Also keep the local minima whose value is within this distance of the best.
         max_minima: Stop once this many minima are held.
         time_limit: Stop after about this many seconds, compilation included.
@@ -67,6 +74,12 @@ def minimize(
         progress: Whether to show a bar. By default it appears in a terminal or a notebook once a
             run has taken five seconds.
         dtype: "float64" or "float32". JAX's global setting is neither needed nor changed.
+        constraints: A function `g(x, *args)` whose values must all be at most 0, SciPy's
+            `LinearConstraint` or `NonlinearConstraint`, or a list of these. An infeasible point is
+            not charged, and a Python `fun` is not called there.
+        x0: A point or several, at which the first descents begin.
+        vectorized: Whether `fun` takes (k, D) points and returns (k,) values. The constraints
+            still take one point.
 
     Returns:
         The minima, best first. An exception on the way, Ctrl-C included, carries what was found
@@ -92,6 +105,7 @@ def minimize(
         default_method=method is None,
     )
     objective = checked_objective(fun, args, (), 1)
+    config, objective = posed(config, objective, constraints, x0, vectorized)
     return search(
         config, objective, [checks.seed(seed)], execution, polish, lambda results: results[0]
     )
@@ -99,7 +113,7 @@ def minimize(
 
 def minimize_many(
     fun: Callable[..., Any],
-    bounds: checks.Bounds,
+    bounds: Bounds,
     args: tuple[Any, ...] = (),
     *,
     seeds: Iterable[int] = range(50),
@@ -117,12 +131,16 @@ def minimize_many(
     progress: bool | None = None,
     dtype: Any = "float64",
     batch_size: int | None = None,
+    constraints: Any = None,
+    x0: Any = None,
+    vectorized: bool = False,
 ) -> list[Result]:
     """Run `minimize` for each seed, in one compiled program on all cores, devices and hosts.
 
     Args:
         seeds: One run for each. A run's result does not depend on the others.
         batched_args: Arguments that follow `args`, each with a leading axis of one entry a run.
+            A `vectorized` objective gets one entry for each of its points.
         batch_size: How many runs a device takes at once under `vmap`. By default an accelerator
             takes as many as fit, and a CPU core takes its runs in turn, which is faster there.
 
@@ -152,18 +170,8 @@ def minimize_many(
     )
     seeds = checks.seeds(seeds)
     objective = checked_objective(fun, args, batched_args, len(seeds))
+    config, objective = posed(config, objective, constraints, x0, vectorized)
     return search(config, objective, seeds, execution, polish, list)
-
-
-def results_of(outcome: Outcome) -> list[Result]:
-    """A result for each run."""
-    runs, ending, path = outcome
-    return [
-        summarise(runs.config, runs.state(run), int(spent), status, ending, path)
-        for run, (spent, status) in enumerate(
-            zip(runs.states.evaluations, runs.status, strict=True)
-        )
-    ]
 
 
 def search(

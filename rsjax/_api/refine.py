@@ -9,24 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from rsjax._api.result import Result
 from rsjax._core.config import Config
+from rsjax._core.descent.gauss_newton import polish_root
 from rsjax._core.descent.polish import descend, polish
-from rsjax._problem import checks
-from rsjax._problem.tracing import Program, precision_for_callbacks, scalar
+from rsjax._problem import checks, returns, variables
+from rsjax._problem.tracing import Program, precision_for_callbacks
+from rsjax._problem.variables import Bounds, Naming
 
 _MAX_CALLS = 500
 
 
 def refine(
     fun: Callable[..., Any],
-    points: ArrayLike,
-    bounds: checks.Bounds,
+    points: Any,
+    bounds: Bounds,
     args: tuple[Any, ...] = (),
     *,
     max_calls: int = _MAX_CALLS,
+    roots: bool = False,
 ) -> Any:
     """Polish each of `points` to the minimum nearby, by L-BFGS inside the box.
 
@@ -37,38 +39,47 @@ def refine(
 
     Args:
         fun: `fun(x, *args)`, differentiable by JAX.
-        points: (n, D) starting points. One outside the box is first moved onto it.
-        bounds: D (low, high) pairs, or a `scipy.optimize.Bounds`. They cannot be traced.
+        points: (n, D) starting points, or a dict with named bounds. One outside the box is first
+            moved onto it.
+        bounds: As in `minimize`. They cannot be traced. An `Integer` stays as it is, and a `Log`
+            variable within a decade.
         args: Further arguments of `fun`.
         max_calls: The most value-and-gradient calls for each point.
+        roots: Whether `fun` returns residuals, as in `find_roots`. The points are then moved to
+            their zeros by Gauss–Newton steps, and have first and second derivatives.
 
     Returns:
         (n, D) points, none worse than its start. Under a JAX transformation, or in 64-bit mode,
-        a JAX array at the caller's precision; otherwise NumPy float64.
+        a JAX array at the caller's precision; otherwise NumPy float64. Named ones are a dict.
     """
     checks.function("fun", fun)
-    low, high = checks.box(bounds)
-    args = checks.arguments(args)
+    space, names = variables.parse(bounds)
+    naming, args, count = Naming(names, space.kinds), checks.arguments(args), len(space.low)
     max_calls = checks.integer("max_calls", max_calls, 1, checks.MOST_EVALUATIONS)
-    if len(shape := jax.eval_shape(jnp.asarray, points).shape) != 2 or shape[1] != len(low):
-        raise ValueError(
-            f"points must have shape (n, {len(low)}), a row for each point; got {shape}"
-        )
+    read = returns.vector if checks.flag("roots", roots) else returns.scalar
+
+    def rows() -> Array:
+        return naming.rows("points", points, jnp)
+
+    if len(shape := jax.eval_shape(rows).shape) != 2 or shape[1] != count:
+        raise ValueError(f"points must have shape (n, {count}), a row for each point; got {shape}")
 
     def objective(x: Array) -> Array:
-        return scalar(fun(x, *args)).astype(float)
+        return read(fun(naming(space.wrapped(x)), *args)).astype(float)
 
-    def polished() -> Array:
-        floor, ceiling = jnp.asarray(low), jnp.asarray(high)
-        starts = jnp.clip(jnp.asarray(points, float), floor[None], ceiling[None])
-        return jax.vmap(lambda x: polish(objective, x, floor, ceiling, max_calls)[0])(starts)
+    def one(start: Array) -> Array:
+        start = jnp.clip(space.wrapped(start), space.low, space.high)
+        low, high = space.around(jax.lax.stop_gradient(start))
+        if roots:
+            return space.wrapped(polish_root(objective, start, low, high, max_calls))
+        return space.wrapped(polish(objective, start, low, high, max_calls)[0])
 
     # One value shows whether anything that `fun` depends on is being traced.
-    probe = (points, objective(jnp.asarray(low)))
+    probe = (points, objective(jnp.asarray(space.low)))
     if jax.enable_x64.value or any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(probe)):
-        return polished()
+        return naming(jax.vmap(one)(rows()))
     with jax.enable_x64(True):
-        return np.array(jax.jit(polished)())
+        return naming(np.array(jax.jit(lambda: jax.vmap(one)(rows()))()))
 
 
 def reserve(budget: int) -> int:
@@ -78,19 +89,19 @@ def reserve(budget: int) -> int:
 
 def polish_result(result: Result, config: Config, slopes: Program, data: list[Any]) -> Result:
     """The result with its minima polished, by what is left of the budget."""
-    count = len(result.minima)
+    count = len(result.values)
     if count == 0 or (max_calls := min((config.budget - result.nfev) // count - 1, _MAX_CALLS)) < 2:
         return dataclasses.replace(
             result, message=f"{result.message} No budget was left to polish."
         )
     with precision_for_callbacks(slopes):
         points, values, calls = jax.device_get(
-            _polish_all(slopes, result.minima, config.low, config.high, data, max_calls)
+            _polish_all(slopes, config, result._points, data, max_calls)
         )
     order = np.argsort(values, kind="stable")
     return dataclasses.replace(
         result,
-        minima=points[order].astype(float),
+        minima=result._naming(points[order].astype(float)),
         values=values[order].astype(float),
         found_at=result.found_at[order],
         nfev=result.nfev + int(calls.sum()) + count,
@@ -101,14 +112,14 @@ def polish_result(result: Result, config: Config, slopes: Program, data: list[An
 
 @functools.partial(jax.jit, static_argnums=0)
 def _polish_all(
-    slopes: Program, points: Array, low: Array, high: Array, data: list[Any], max_calls: int
+    slopes: Program, config: Config, points: Array, data: list[Any], max_calls: int
 ) -> tuple[Array, Array, Array]:
     def value_and_grad(x: Array) -> tuple[Array, Array]:
-        both = slopes(x, *data)
+        both = slopes(config.space.wrapped(x), *data)
         return both[0], both[1:]
 
     def one(start: Array) -> tuple[Array, Array, Array]:
-        point, calls = descend(value_and_grad, start, low, high, max_calls)
-        return point, value_and_grad(point)[0], calls
+        point, calls = descend(value_and_grad, start, *config.space.around(start), max_calls)
+        return config.space.wrapped(point), value_and_grad(point)[0], calls
 
     return jax.lax.map(one, points)

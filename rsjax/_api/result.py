@@ -2,21 +2,17 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from rsjax._core.config import Config
-from rsjax._core.dynamic.clock import Snapshot
-from rsjax._core.search.state import Seen, State, Status, if_adaptive, tolerance
-from rsjax._problem.path import Path
+from rsjax._problem.variables import Naming
 from rsjax._table import table
 
-_ROWS_SHOWN, _COLUMNS_SHOWN = 20, 6
-_LIKELY = 0.05  # a `chance_of_more` from which the message mentions it
+_ROWS_SHOWN, _COLUMNS_SHOWN, _NAMED_COLUMNS_SHOWN = 20, 6, 12
 
 
-class Log(NamedTuple):
+class Record(NamedTuple):
     """Every point that the archive ever held, in the order in which they were found."""
 
     points: np.ndarray  # (n, D)
@@ -31,8 +27,9 @@ class Result:
 
     Attributes:
         minima: (n, D), best first. If no restart has converged, the best point seen; if no value
-            was finite, empty.
-        values: (n,), the objective there.
+            was finite, empty. With named variables, a dict of (n,) arrays. Roots are in the order
+            of their coordinates.
+        values: (n,), the objective there, or the largest residual at a root.
         found_at: (n,), how many evaluations had been spent when each was found.
         nfev: Evaluations of the objective.
         njev: Evaluations of its gradient, which only `polish` makes.
@@ -49,7 +46,7 @@ class Result:
         path_reason: Why it did or did not.
     """
 
-    minima: np.ndarray
+    minima: Any
     values: np.ndarray
     found_at: np.ndarray
     nfev: int
@@ -62,30 +59,39 @@ class Result:
     chance_of_more: float = np.nan
     compiled: bool = False
     path_reason: str = ""
-    _log: Log
+    _log: Record
+    _naming: Naming = dataclasses.field(default_factory=Naming)
+    _heading: str = "value"
 
     @property
-    def x(self) -> np.ndarray:
-        """The best minimum, (D,); NaN if there is none."""
-        return self.minima[0] if len(self.minima) else np.full(self.minima.shape[1], np.nan)
+    def x(self) -> Any:
+        """The first minimum, (D,) or a dict; NaN if there is none."""
+        if len(self.values):
+            return self._naming(self._points[0])
+        return Naming(self._naming.names)(np.full(self._points.shape[1], np.nan))
 
     @property
     def fun(self) -> float:
         """Its value; NaN if there is none."""
         return float(self.values[0]) if len(self.values) else np.nan
 
+    @property
+    def _points(self) -> np.ndarray:
+        return self._naming.rows("minima", self.minima)
+
     def __repr__(self) -> str:
-        dimension = self.minima.shape[1]
-        more = ["..."] * (dimension > _COLUMNS_SHOWN)
-        rows = [["", "value", *(f"x[{i}]" for i in range(min(dimension, _COLUMNS_SHOWN))), *more]]
-        for index, point in enumerate(self.minima[:_ROWS_SHOWN, :_COLUMNS_SHOWN]):
-            rows.append(
-                [str(index), f"{self.values[index]:.9g}", *(f"{x:.6g}" for x in point), *more]
-            )
+        points = self._points
+        labels = self._naming.labels(points.shape[1])
+        shown = _NAMED_COLUMNS_SHOWN if self._naming.names else _COLUMNS_SHOWN
+        more = ["..."] * (len(labels) > shown)
+        rows = [["", self._heading, *labels[:shown], *more]]
+        for index, point in enumerate(points[:_ROWS_SHOWN, :shown]):
+            cells = (f"{x:.10g}" if x == round(x) else f"{x:.6g}" for x in point)
+            rows.append([str(index), f"{self.values[index]:.9g}", *cells, *more])
         lines = [table(rows)]
-        if len(self.minima) > _ROWS_SHOWN:
-            lines.append(f"... and {len(self.minima) - _ROWS_SHOWN} more in .minima")
-        return "\n".join([self.message, *(lines if len(self.minima) else [])])
+        if len(points) > _ROWS_SHOWN:
+            lines.append(f"... and {len(points) - _ROWS_SHOWN} more in .minima")
+        return "\n".join([self.message, *(lines if len(points) else [])])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -116,113 +122,6 @@ class History(Sequence[Result]):
 
     def __repr__(self) -> str:
         title = f"{len(self)} steps, {self.nfev:,} evaluations, {self.changes} changes noticed"
-        rows = [(t, len(r.minima), f"{r.fun:.9g}") for t, r in enumerate(self[:_ROWS_SHOWN])]
+        rows = [(t, len(r.values), f"{r.fun:.9g}") for t, r in enumerate(self[:_ROWS_SHOWN])]
         more = ["..."] * (len(self) > _ROWS_SHOWN)
         return "\n".join([title, table([("t", "minima", "best value"), *rows]), *more])
-
-
-_TOLD = Path(None, "the values came through tell")
-_ENDINGS = {
-    Status.RUNNING: "the search is not over",
-    Status.BUDGET_SPENT: "the budget is spent",
-    Status.ENOUGH_MINIMA: "max_minima is reached",
-    Status.ARCHIVE_FULL: "the archive has reached its limit, so there may be more",
-    Status.UNBOUNDED: "the objective returned -inf",
-}
-
-
-def summarise(
-    config: Config,
-    held: Snapshot | State,
-    evaluations: int,
-    status: int,
-    ending: str | None = None,
-    path: Path = _TOLD,
-) -> Result:
-    """The result of one run, from its state on the host. `ending` says why a run was cut short."""
-    archive, seen, status = held.archive, held.seen, Status(status)
-    used = archive.found_at > 0
-    log = Log(
-        config.to_box(np.asarray(archive.points[used], float)),
-        np.asarray(archive.values[used], float),
-        np.asarray(archive.found_at[used], int),
-        np.asarray(archive.dropped_at[used], int),
-    )
-    rows = np.flatnonzero(log.dropped_at == 0)
-    rows = rows[np.argsort(log.values[rows], kind="stable")]
-    minima, values, found_at = log.points[rows], log.values[rows], log.found_at[rows]
-    floor = float(tolerance(config, seen))
-    margins = floor + if_adaptive(config, archive.levels.margin(1.0))[used][rows].astype(float)
-    tol = float(margins.max(initial=floor))
-    chance = _chance_of_more(np.asarray(archive.landings)[used][rows])
-    ending = ending if ending and status is Status.RUNNING else _ENDINGS[status]
-    spent, best = f"{evaluations:,} evaluation{'s' * (evaluations != 1)}", float(seen.value)
-
-    converged = len(rows) > 0 and values[0] <= best + margins[0]
-    if converged:
-        message = f"Found {len(rows)} minim{'um' if len(rows) == 1 else 'a'} in {spent}; {ending}."
-    elif best < np.inf:
-        near = values < best + tol + config.within
-        minima = np.concatenate([config.to_box(np.asarray(seen.point, float)[None]), minima[near]])
-        values, found_at = np.append(best, values[near]), np.append(evaluations, found_at[near])
-        message = f"The search had not converged to the best point seen after {spent}; {ending}."
-        message += " Give it a larger budget." * (status is Status.BUDGET_SPENT)
-    elif evaluations:
-        message = (
-            f"The objective was NaN or inf at every point, in {spent}. Check it and the bounds."
-        )
-    else:
-        message = f"Nothing was evaluated; {ending}."
-    drowned = bool(seen.noise > tol) and not config.adaptive_tol
-    if best < np.inf:
-        message += _noise(seen, tol, drowned)
-    if converged:
-        message += _doubts(seen, chance)
-    return Result(
-        minima=minima,
-        values=values,
-        found_at=found_at,
-        nfev=evaluations,
-        njev=0,
-        nit=int(held.restarts),
-        tol=tol,
-        success=bool(converged)
-        and not drowned
-        and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED),
-        message=message,
-        noise=float(seen.noise),
-        chance_of_more=chance,
-        compiled=path.traced is not None,
-        path_reason=path.reason,
-        _log=log,
-    )
-
-
-def _chance_of_more(landings: np.ndarray) -> float:
-    """The estimate of Good and Turing."""
-    return float(np.sum(landings == 1) / landings.sum()) if landings.any() else np.nan
-
-
-def _noise(seen: Seen, tol: float, drowned: bool) -> str:
-    if seen.noise == 0:
-        return ""
-    return f" The objective is noisy: values at one point were {seen.noise:.2g} apart, so " + (
-        "minima may be missing or repeated. Leave tol out, or raise it."
-        if drowned
-        else f"minima within {tol:.2g} of the best count as global."
-    )
-
-
-def _doubts(seen: Seen, chance: float) -> str:
-    """What a user should know before trusting that these are the minima, and all of them."""
-    if seen.flat:
-        return (
-            " The minima may not be isolated: equally good points lie next to each other, "
-            "so these may be samples of a flat region or a valley."
-        )
-    if chance >= _LIKELY:
-        return (
-            f" There may be more: {chance:.0%} of the landings were on minima seen only once, "
-            "so a longer search could find others."
-        )
-    return ""

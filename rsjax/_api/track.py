@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from rsjax._api.result import History, summarise
+from rsjax._api.report import summarise
+from rsjax._api.result import History
 from rsjax._core.machine import CLOCKED
 from rsjax._core.method import Method
 from rsjax._core.search.state import Status
 from rsjax._problem import checks
 from rsjax._problem.objective import checked_objective
-from rsjax._problem.settings import configure_tracking
+from rsjax._problem.settings import configure_tracking, posed
+from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
 from rsjax._runtime.driver import Execution, Outcome, drive
 from rsjax._runtime.runs import host_row
@@ -18,7 +20,7 @@ from rsjax._runtime.workers import Mapper
 
 def track(
     fun: Callable[..., Any],
-    bounds: checks.Bounds,
+    bounds: Bounds,
     args: tuple[Any, ...] = (),
     *,
     steps: int = 60,
@@ -33,6 +35,9 @@ def track(
     checkpoint: StrPath | None = None,
     progress: bool | None = None,
     dtype: Any = "float64",
+    constraints: Any = None,
+    x0: Any = None,
+    vectorized: bool = False,
 ) -> History:
     """Follow all the global minima of a function that changes.
 
@@ -45,6 +50,7 @@ def track(
         budget: Evaluations in each step.
         noise: The most by which two evaluations of one point may differ without a change. If it
             is set, `tol` is ten times it by default.
+        constraints: A function among them gets what `fun` gets, t included.
 
     The other arguments are those of `minimize`.
 
@@ -60,18 +66,26 @@ def track(
         [-3.0, 3.0]
     """
     config = configure_tracking(
-        bounds, steps=steps, budget=budget, tol=tol, within=within, noise=noise, method=method
+        bounds,
+        steps=steps,
+        budget=budget,
+        tol=tol,
+        within=within,
+        noise=noise,
+        method=method,
+        constraints=constraints,
     )
     execution = Execution(
         jit=jit, workers=workers, dtype=dtype, checkpoint=checkpoint, progress=progress
     )
     objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
+    config, objective = posed(config, objective, constraints, x0, vectorized)
     return drive(CLOCKED, config, objective, seeds, execution, lambda end: _histories(end)[0])
 
 
 def track_many(
     fun: Callable[..., Any],
-    bounds: checks.Bounds,
+    bounds: Bounds,
     args: tuple[Any, ...] = (),
     *,
     seeds: Iterable[int] = range(30),
@@ -88,13 +102,23 @@ def track_many(
     progress: bool | None = None,
     dtype: Any = "float64",
     batch_size: int | None = None,
+    constraints: Any = None,
+    x0: Any = None,
+    vectorized: bool = False,
 ) -> list[History]:
     """Run `track` for each seed, on `fun(x, t, *args, *batched_args)`.
 
     The arguments are those of `track` and `minimize_many`.
     """
     config = configure_tracking(
-        bounds, steps=steps, budget=budget, tol=tol, within=within, noise=noise, method=method
+        bounds,
+        steps=steps,
+        budget=budget,
+        tol=tol,
+        within=within,
+        noise=noise,
+        method=method,
+        constraints=constraints,
     )
     execution = Execution(
         jit=jit,
@@ -107,6 +131,7 @@ def track_many(
     )
     seeds = checks.seeds(seeds)
     objective = checked_objective(fun, args, batched_args, len(seeds))
+    config, objective = posed(config, objective, constraints, x0, vectorized)
     return drive(CLOCKED, config, objective, seeds, execution, _histories)
 
 

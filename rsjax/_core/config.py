@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.method import Method, static
+from rsjax._core.space import Space
 
 # With several subpopulations λ grows from one restart to the next, within this many slots.
 MOST_OFFSPRING = 64
-# Positive bounds span decades if their ratio is at least this.
-DECADES = 100
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +34,12 @@ class Config:
     rounding: float  # relative rounding error of the values, if coarser than the search's own
     noise: float  # tracking: a value that moves by no more than this has not changed
     method: Method
+    guesses: np.ndarray | None = None  # (rows, D) where the first descents begin; padded with inf
     free: tuple[int, ...] = static(())  # the variables whose bounds differ
+    kinds: tuple[str, ...] = static(())  # a `Kind` for each variable, unless all are plain
+    names: tuple[str, ...] = static(())  # of the variables, if the bounds were a dict
+    constrained: bool = static(False)  # whether points can be infeasible
+    equations: int = static(0)  # residuals that are to vanish; 0 to minimise
     capacity: int = static(0)  # rows of a fresh archive
     detect: bool = static(False)  # tracking: whether sentinels look out for changes
     steps: int = static(1)  # tracking: how many times the budget is spent
@@ -62,20 +66,20 @@ class Config:
         """The relative rounding error of the values."""
         return jnp.maximum(self.rounding, jnp.finfo(jnp.result_type(float)).eps)
 
+    @property
+    def space(self) -> Space:
+        """The variables."""
+        return Space(self.low, self.high, self.free, self.kinds)
+
     def to_box(self, unit: Any) -> Any:
         """Map (n, free) points of the unit cube to (n, D) points of the box, in JAX or NumPy."""
-        low, high = self.low[None], self.high[None]
-        if self.dimension < low.size:
-            # A fixed variable has no range, so it may copy any column.
-            columns = np.searchsorted(self.free, np.arange(low.size))
-            unit = unit[:, np.minimum(columns, self.dimension - 1)]
-        return (unit * (high - low) + low).clip(low, high)
+        return self.space.to_box(unit)
 
-    @property
-    def smallest_scales(self) -> Array:
-        """(free,) low / (high − low) where positive bounds span decades, and inf elsewhere."""
-        low, high = (jnp.asarray(side)[np.array(self.free)] for side in (self.low, self.high))
-        return jnp.where((low > 0) & (high >= DECADES * low), low / (high - low), jnp.inf)
+    def is_guessed(self, restarts: Array) -> Array:
+        """Whether the restart that follows so many begins at one of the `guesses`."""
+        if self.guesses is None:
+            return jnp.array(False)
+        return restarts < jnp.sum(self.guesses[:, 0] < jnp.inf)
 
     def local_scale(self, unit: Array) -> Array:
         """The length that counts as the whole box at some points of the unit cube.
@@ -85,7 +89,7 @@ class Config:
         """
         if not self.method.scouting:
             return jnp.ones_like(unit)
-        sizes = unit + jnp.broadcast_to(self.smallest_scales, unit.shape)
+        sizes = unit + jnp.broadcast_to(self.space.smallest_scales, unit.shape)
         return jnp.clip(10 * sizes, jnp.finfo(unit.dtype).tiny ** 0.4, 1)
 
 

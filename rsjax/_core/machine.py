@@ -1,6 +1,7 @@
-"""The three kinds of search, behind the one interface that the drivers use."""
+"""The kinds of search, behind the one interface that the drivers use."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 
 from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
+from rsjax._core.roots import search as roots
 from rsjax._core.search import loop, state
 from rsjax._core.search.state import Batch
 from rsjax._ops.control import extended
@@ -22,12 +24,21 @@ class Machine(NamedTuple):
     tell: Callable[[Config, Any, Array], Any]
     status: Callable[[Config, Any], Array]
     run: Callable[..., Any] | None  # the compiled loop, if the objective can be in one
+    extras: int = 0  # how many things the objective gets between the point and the user's args
 
     def enlarge(self, config: Config, state: Any) -> Any:
-        """The same state, padded to the larger capacity of `config`."""
+        """The same state, padded to the larger sizes of `config`."""
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
 
 
 STATIC = Machine("static", state.blank_state, loop.ask, loop.tell, state.status, loop.run)
-CLOCKED = Machine("clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run)
+CLOCKED = Machine("clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run, 1)
 LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status, None)
+ROOTS = Machine(
+    "root",
+    roots.blank,
+    roots.ask,
+    roots.tell,
+    state.status,
+    partial(loop.run, ask=roots.ask, tell=roots.tell),
+)

@@ -41,8 +41,8 @@ class Method:
             Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
-        newton: Share the budget with quasi-Newton descents, for as long as they pay. Tracking does
-            not use them.
+        newton: Share the budget with quasi-Newton descents, for as long as they pay. Tracking uses
+            them only with constraints.
     """
 
     merge_threshold: float = 0.5

@@ -45,3 +45,21 @@ def squared_distances(rows: Array, columns: Array) -> Array:
         return jnp.maximum(squares - 2 * matmul(rows, columns), 0)
     terms = ((rows[:, k, None] - columns[k][None]) ** 2 for k in range(len(columns)))
     return functools.reduce(operator.add, terms)
+
+
+def damped_least_squares(rows: Array, target: Array, damping: Array) -> Array:
+    """The z that minimises |z @ rows − target|² + damping² |z|², for a positive damping.
+
+    Modified Gram–Schmidt does not square the condition number. The damping's own block records how
+    the rows were combined, so z is read off what is left of the target.
+    """
+    count, length = rows.shape
+    block = jnp.concatenate([rows, damping * jnp.eye(count)], axis=1)
+    block = jnp.concatenate([block, jnp.pad(target, (0, count))[None]])
+
+    def eliminate(index: Array, block: Array) -> Array:
+        pivot = lax.dynamic_index_in_dim(block, index, keepdims=False)
+        shares = total(block * pivot[None]) / squared_norm(pivot)
+        return block - shares[:, None] * pivot[None]
+
+    return -lax.fori_loop(0, count, eliminate, block)[-1, length:] / damping

@@ -3,22 +3,14 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 MOST_VARIABLES = 1_000
 MOST_EVALUATIONS = 2_000_000_000  # the counters are 32-bit in float32 mode
 MOST_RUNS = 1_000_000
-
-
-class _HasLimits(Protocol):
-    lb: Any
-    ub: Any
-
-
-Bounds = Sequence[Sequence[float]] | np.ndarray | _HasLimits
 
 
 def shown(value: object) -> str:
@@ -97,55 +89,32 @@ def precision(dtype: Any) -> bool:
     return name == "float64"
 
 
-def box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper bounds, as float64 arrays."""
+def pairs(bounds: Any, name: str) -> np.ndarray:
+    """The bounds as a (D, 2) float64 array."""
     form = "one (low, high) pair for each variable, such as [(-5, 5), (0, 1)], or a scipy Bounds"
+    form = form if name == "bounds" else "given two numbers"
     try:
         if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
             bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
-        pairs = np.array(bounds)
-        if pairs.dtype.kind not in "iufO":
+        rows = np.array(bounds)
+        if rows.dtype.kind not in "iufO":
             raise TypeError
-        pairs = pairs.astype(float)
+        rows = rows.astype(float)
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(f"bounds must be {form}; got {shown(bounds)}") from None
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
-        raise ValueError(f"bounds must be {form}; got {shown(bounds)} of shape {pairs.shape}")
-    if len(pairs) > MOST_VARIABLES:
-        raise ValueError(
-            f"bounds may have at most {MOST_VARIABLES:,} variables, got {len(pairs):,}"
-        )
-    for index, (low, high) in enumerate(pairs.tolist()):
-        if not math.isfinite(high - low):
-            raise ValueError(
-                f"bounds[{index}] is ({low}, {high}): give finite limits to search within"
-            )
-        if low > high:
-            raise ValueError(
-                f"bounds[{index}] is ({low}, {high}), which is reversed: give (low, high)"
-            )
-    return pairs[:, 0].copy(), pairs[:, 1].copy()
+        raise TypeError(f"{name} must be {form}; got {shown(bounds)}") from None
+    if rows.ndim != 2 or rows.shape[1] != 2 or len(rows) == 0:
+        raise ValueError(f"{name} must be {form}; got {shown(bounds)} of shape {rows.shape}")
+    if len(rows) > MOST_VARIABLES:
+        raise ValueError(f"bounds may have at most {MOST_VARIABLES:,} variables, got {len(rows):,}")
+    return rows
 
 
-def one_result(value: Any) -> None:
-    """Refuse nothing, or several things, in place of an objective's value."""
-    if value is None or (isinstance(value, tuple | dict) and len(value) != 1):
-        raise TypeError(f"fun must return one real number, got a {type(value).__name__}")
-
-
-def scalar_result(shape: tuple[int, ...], dtype: Any, came: str) -> None:
-    """Require what an objective returned to be one real number."""
-    if np.dtype(dtype).kind == "c":
-        raise TypeError(
-            f"fun must return a real number, got the complex {came}: take abs() or .real"
-        )
-    if np.dtype(dtype).kind not in "biufV":  # bfloat16 is of kind V
-        raise TypeError(f"fun must return a real number, got {came}")
-    if math.prod(shape) != 1:
-        raise ValueError(
-            f"fun must return a scalar, got an array of shape {shape}: "
-            "reduce it to one number, for example a sum of squares"
-        )
+def limits(name: str, low: float, high: float) -> None:
+    """Require a finite range."""
+    if not math.isfinite(high - low):
+        raise ValueError(f"{name} is ({low}, {high}): give finite limits to search within")
+    if low > high:
+        raise ValueError(f"{name} is ({low}, {high}), which is reversed: give (low, high)")
 
 
 def _unwrapped(value: Any) -> Any:

@@ -2,15 +2,17 @@
 
 import copy
 import dataclasses
-import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from rsjax._problem import checks
+from rsjax._problem import checks, returns
+from rsjax._problem.constraints import Constraints
+from rsjax._problem.variables import Naming
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,15 +22,41 @@ class Objective:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     batched_args: tuple[Any, ...] = ()
+    naming: Naming = dataclasses.field(default_factory=Naming)
+    constraints: Constraints | None = None
+    vectorized: bool = False  # whether `fun` takes rows of points, and of `batched_args`
+    residuals: bool = False  # whether it gives a vector that is to vanish
 
-    def arguments_of(self, run: int) -> tuple[Any, ...]:
-        """What follows the point and its extras in the calls of one run."""
-        return self.args + map_leaves(lambda leaf: leaf[run], self.batched_args)
+    def own_of(self, runs: int | np.ndarray) -> tuple[Any, ...]:
+        """The `batched_args` of one run, or of several."""
+        return map_leaves(lambda leaf: leaf[runs], self.batched_args)
+
+    def at(self, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+        """What `fun` gives for one point, plain or traced."""
+        if not self.vectorized:
+            return self.fun(self.naming(x), *shared, *own)
+        value = self.fun(self.naming(x[None]), *shared, *map_leaves(_as_row, own))
+        traced = any(isinstance(leaf, jax.Array) for leaf in leaves(value))
+        value = jnp.asarray(value) if traced else np.asanyarray(value)
+        returns.require_rows(value.shape, 1, residuals=self.residuals)
+        return value
+
+    def margins(self, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+        """The violation of the constraints at one point, and their barrier."""
+        assert self.constraints is not None
+        return self.constraints(x, *shared, *own)
+
+    def read(self, value: Any) -> Any:
+        """What a plain call gave, as a float or as a flat array of residuals."""
+        return returns.real_values(value) if self.residuals else returns.real_value(value)
 
     def select(self, runs: np.ndarray) -> "Objective":
         """The objective of some of the runs."""
-        batched = map_leaves(lambda leaf: leaf[runs], self.batched_args)
-        return dataclasses.replace(self, batched_args=batched)
+        return dataclasses.replace(self, batched_args=self.own_of(runs))
+
+
+def _as_row(leaf: Any) -> Any:
+    return (leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf))[None]
 
 
 def checked_objective(fun: Any, args: Any, batched_args: Any, runs: int) -> Objective:
@@ -121,31 +149,6 @@ def _is_about_precision(error: Exception) -> bool:
     return set(re.findall(r"\b(?:float|int|f|i)(32|64)\b", str(error))) == {"32", "64"}
 
 
-def real_value(value: Any) -> float:
-    """What a Python objective returned, as a float. A masked value is NaN."""
-    if isinstance(value, float):
-        return value
-    checks.one_result(value)
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and array.size == 1:  # SymPy, mpmath, Decimal, a very large int
-            array = np.asarray(_symbolic_value(array.item()))
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    checks.scalar_result(array.shape, array.dtype, checks.shown(value))
-    return math.nan if np.ma.is_masked(value) else float(array.reshape(()))
-
-
-def _symbolic_value(value: Any) -> float | complex:
-    try:
-        return float(value)
-    except OverflowError:
-        return math.inf if value > 0 else -math.inf
-    except TypeError:
-        number = complex(value)
-        return math.nan if math.isnan(number.real) else number  # SymPy's 1 / 0 has no sign
-
-
 @dataclasses.dataclass(frozen=True)
 class Call:
     """`fun` with its trailing arguments, in a form that pickles for a pool of processes."""
@@ -153,5 +156,5 @@ class Call:
     fun: Callable[..., Any]
     rest: tuple[Any, ...]
 
-    def __call__(self, x: np.ndarray) -> Any:
+    def __call__(self, x: Any) -> Any:
         return self.fun(x, *self.rest)

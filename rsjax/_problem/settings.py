@@ -7,7 +7,10 @@ import numpy as np
 
 from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
-from rsjax._problem import checks
+from rsjax._problem import checks, constraints, variables
+from rsjax._problem.constraints import Constraints
+from rsjax._problem.objective import Objective
+from rsjax._problem.variables import Bounds, Naming
 
 MOST_MINIMA = 65_536  # rows of an archive
 _UNLIMITED = 2**31 - 1
@@ -42,7 +45,7 @@ def resolve_method(method: Any) -> Method:
 
 
 def configure(
-    bounds: checks.Bounds,
+    bounds: Bounds,
     *,
     budget: int | None = None,
     tol: float | None = None,
@@ -55,11 +58,13 @@ def configure(
 
     `capacity` is the number of rows in the archive. It changes the cost of a step, not the result.
     """
-    low, high = checks.box(bounds)
-    free = tuple(np.flatnonzero(low < high).tolist())
+    space, names = variables.parse(bounds)
+    low, high, free, kinds = space
     if not free:
         raise ValueError("bounds fix every variable: give at least one of them low < high")
     options = resolve_method(method)
+    if not space.continuous.any():
+        options = dataclasses.replace(options, newton=False)
     budget = 20_000 * len(low) if budget is None else budget
     max_minima = _UNLIMITED if max_minima is None else max_minima
     capacity = (64 if len(free) <= 3 else 32) if capacity is None else capacity
@@ -75,12 +80,14 @@ def configure(
         noise=0.0,
         method=options,
         free=free,
+        kinds=kinds,
+        names=names,
         capacity=checks.integer("capacity", capacity, 1, MOST_MINIMA),
     )
 
 
 def configure_tracking(
-    bounds: checks.Bounds,
+    bounds: Bounds,
     *,
     steps: int,
     budget: int,
@@ -89,6 +96,7 @@ def configure_tracking(
     noise: float,
     method: str | Method | None,
     detect: bool = True,
+    constraints: Any = None,
 ) -> Config:
     """The same for a landscape that changes, with `budget` evaluations in each of `steps` steps."""
     noise = checks.number("noise", noise, zero=True)
@@ -96,7 +104,9 @@ def configure_tracking(
         tol = (
             10 * noise
         )  # so that tolHistFun, by which hills and convergence are judged, is `noise`
-    options = dataclasses.replace(resolve_method(method), newton=False)
+    # Quasi-Newton descents are for the precision of minima on the boundary of a constraint.
+    options = resolve_method(method)
+    options = dataclasses.replace(options, newton=options.newton and constraints is not None)
     if options.subpopulations > 1:
         # DRS-CMSA-ES is the newer method with the five parts off.
         options = dataclasses.replace(options, subpopulations=1, offspring=None)
@@ -106,4 +116,34 @@ def configure_tracking(
         steps=checks.integer("steps", steps, 1, checks.MOST_EVALUATIONS // config.budget),
         noise=noise,
         detect=checks.flag("detect", detect),
+    )
+
+
+def naming_of(config: Config) -> Naming:
+    """How the user's points look."""
+    return Naming(config.names, config.kinds)
+
+
+def restricted(config: Config, given: Any, x0: Any) -> tuple[Config, Constraints | None]:
+    """The configuration with the user's constraints and guesses, and those constraints."""
+    parsed = constraints.parse(given, naming_of(config), len(config.low))
+    guesses = variables.guesses(x0, config.space, naming_of(config))
+    if guesses is not None and config.method.subpopulations > 1:
+        raise ValueError("x0 needs a method with one subpopulation: leave out one of the two")
+    capacity = config.capacity if guesses is None else max(config.capacity, len(guesses))
+    changes: dict[str, Any] = {"guesses": guesses, "capacity": capacity}
+    return dataclasses.replace(config, constrained=parsed is not None, **changes), parsed
+
+
+def posed(
+    config: Config, objective: Objective, constraints: Any, x0: Any, vectorized: Any
+) -> tuple[Config, Objective]:
+    """A search and its objective, with what the user has said about the problem."""
+    config, parsed = restricted(config, constraints, x0)
+    return config, dataclasses.replace(
+        objective,
+        naming=naming_of(config),
+        constraints=parsed,
+        vectorized=checks.flag("vectorized", vectorized),
+        residuals=config.equations > 0,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from rsjax._problem import checks, constants
+from rsjax._problem import constants, returns
 from rsjax._problem.objective import Objective, is_numeric, leaves, map_leaves
 
 
@@ -35,7 +35,14 @@ class Program:
     narrow: bool = dataclasses.field(compare=False)  # whether some of its floats are below 64 bits
 
     def __call__(self, *inputs: Array) -> Array:
-        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*inputs)[0], float)
+        """The value, or a row of readings."""
+        parts = [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
+        return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
+
+    @property
+    def size(self) -> int:
+        """How many numbers the objective itself gives."""
+        return self.jaxpr.out_avals[0].size
 
     @property
     def rounding(self) -> float:
@@ -65,31 +72,30 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
     own, arguments = leaves(objective.batched_args), leaves(objective.args)
     shared = [leaf for leaf in arguments if is_traced(leaf)]
 
-    def value(x: Array, *inputs: Array) -> Array:
+    def readings(x: Array, *inputs: Array) -> tuple[Array, ...]:
         data = iter(inputs[extras:])
         batched = map_leaves(lambda _: next(data), objective.batched_args)
         args = map_leaves(lambda leaf: next(data) if is_traced(leaf) else leaf, objective.args)
-        return scalar(objective.fun(x, *inputs[:extras], *args, *batched))
+        given = x, (*inputs[:extras], *args), batched
+        value = (returns.vector if objective.residuals else returns.scalar)(objective.at(*given))
+        return (value,) if objective.constraints is None else (value, objective.margins(*given))
+
+    def height(*inputs: Array) -> Array:
+        value, *margins = readings(*inputs)
+        return jnp.where(margins[0][0] > 0, jnp.inf, value) if margins else value
 
     def with_gradient(*inputs: Array) -> Array:
-        height, slope = jax.value_and_grad(lambda *inputs: value(*inputs).astype(float))(*inputs)
-        return jnp.append(height, slope)
+        return jnp.append(*jax.value_and_grad(lambda *a: height(*a).astype(float))(*inputs))
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
     with _checked_indices():
-        closed = jax.make_jaxpr(with_gradient if gradient else value)(*inputs)
+        closed = jax.make_jaxpr(with_gradient if gradient else readings)(*inputs)
+    if objective.residuals:
+        returns.require_equations(closed.out_avals[0].size)
     # What an int in `args` has become is a number in an equation. A new one should compile nothing.
     jaxpr, data = constants.lifted(closed, scalars=any(isinstance(a, int) for a in arguments))
     jaxpr, digest = constants.detached(jaxpr)
     return Traced(_summarised(ClosedJaxpr(jaxpr, []), digest, inputs + data), own, shared + data)
-
-
-def scalar(value: Any) -> Array:
-    """What a JAX objective returned, which must be one real number, with shape ()."""
-    checks.one_result(value)
-    value = jnp.asarray(value)
-    checks.scalar_result(value.shape, value.dtype, f"type {value.dtype}")
-    return value.reshape(())
 
 
 _callers = threading.RLock()

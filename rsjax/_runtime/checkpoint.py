@@ -13,6 +13,7 @@ from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._core.method import FORMER_DEFAULTS, Method
 from rsjax._files import atomic
+from rsjax._problem.checks import shown
 from rsjax._runtime.migration import from_version_1
 from rsjax._runtime.runs import Runs, template
 
@@ -82,35 +83,48 @@ def resume(path: StrPath, fresh: Runs, notes: dict[str, Any], default_method: bo
     saved, saved_notes = load(path, fresh.machine)
     if default_method and saved.config.method in map(Method.named, FORMER_DEFAULTS):
         fresh = fresh._replace(config=dataclasses.replace(fresh.config, method=saved.config.method))
-    then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
     may_differ = {"capacity", "max_minima", "rounding"}
-    if fresh.machine.name == "static" and fresh.config.budget > saved.config.budget:
+    if fresh.machine.extras == 0 and fresh.config.budget > saved.config.budget:
         may_differ.add("budget")
+    if fresh.config.equations == 1:  # as it is until a Python objective has been called
+        may_differ.add("equations")
+    if not saved.states.evaluations.any() and saved.config.equations < fresh.config.equations:
+        saved = saved.enlarged(dataclasses.replace(saved.config, equations=fresh.config.equations))
+    then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
     for name, value in now.items():
         if name not in may_differ and then.get(name) != value:
             raise ValueError(
                 f"the checkpoint {path} is of another search: its {_ARGUMENT.get(name, name)} "
-                f"was {then.get(name)}, not {value}. Use the same settings, or another path"
+                f"was {shown(then.get(name))}, not {shown(value)}. "
+                "Use the same settings, or another path"
             )
-    return saved._replace(config=dataclasses.replace(fresh.config, capacity=saved.config.capacity))
+    sizes = {name: then[name] for name in ("capacity", "equations")}
+    return saved._replace(config=dataclasses.replace(fresh.config, **sizes))
 
 
-_ARGUMENT = {"low": "lower bounds", "high": "upper bounds", "adaptive_tol": "tol's adaptation"}
+_ARRAYS, _TUPLES = ("low", "high", "guesses"), ("free", "kinds", "names")
+_ARGUMENT = {
+    "low": "lower bounds",
+    "high": "upper bounds",
+    "adaptive_tol": "tol's adaptation",
+    "guesses": "x0",
+    "constrained": "use of constraints",
+    "kinds": "kinds of variable",
+}
 
 
 def described(config: Config) -> dict[str, Any]:
     """A configuration as JSON's types."""
-    lists = {name: np.asarray(getattr(config, name)).tolist() for name in ("low", "high", "free")}
+    lists = {
+        name: np.array(getattr(config, name), object).tolist() for name in (*_ARRAYS, *_TUPLES)
+    }
     return dataclasses.asdict(config) | lists
 
 
 def _config_from(fields: dict[str, Any]) -> Config:
-    typed: dict[str, Any] = {
-        "low": np.array(fields["low"], float),
-        "high": np.array(fields["high"], float),
-        "free": tuple(fields["free"]),
-        "method": Method(**fields["method"]),
-    }
+    typed: dict[str, Any] = {"method": Method(**fields["method"])}
+    typed |= {name: np.array(fields[name], float) for name in _ARRAYS if fields.get(name)}
+    typed |= {name: tuple(fields.get(name, ())) for name in _TUPLES}
     return Config(**(fields | typed))
 
 

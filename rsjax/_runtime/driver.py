@@ -19,7 +19,7 @@ import numpy as np
 from tqdm import tqdm
 
 from rsjax._core.config import Config
-from rsjax._core.machine import STATIC, Machine
+from rsjax._core.machine import Machine
 from rsjax._core.search.state import Status
 from rsjax._problem import checks
 from rsjax._problem.constants import contents
@@ -28,7 +28,8 @@ from rsjax._problem.path import Path, choose_path
 from rsjax._problem.tracing import precision_for_callbacks
 from rsjax._runtime import checkpoint as checkpoints
 from rsjax._runtime import hosts
-from rsjax._runtime.engines import CompiledEngine, Engine, PythonEngine
+from rsjax._runtime.engines import CompiledEngine, Engine
+from rsjax._runtime.plain import PythonEngine
 from rsjax._runtime.runs import Runs, start
 from rsjax._runtime.workers import Mapper, OutOfTimeError, checked_workers, mapper
 
@@ -102,14 +103,17 @@ def drive(
     deadline = time.monotonic() + (execution.time_limit or math.inf)
     count = len(seeds)
     with jax.enable_x64(execution.double), contextlib.ExitStack() as stack:
-        path = path or choose_path(objective, config, int(machine is not STATIC), execution.jit)
+        path = path or choose_path(objective, config, machine.extras, execution.jit)
         traced = path.traced
         if execution.across_hosts:
             mine = hosts.share(count)
             seeds, objective = [seeds[run] for run in mine], objective.select(mine)
             traced = traced and traced._replace(own=[leaf[mine] for leaf in traced.own])
         if traced is not None:
-            config = dataclasses.replace(config, rounding=traced.program.rounding)
+            equations = traced.program.size if objective.residuals else 0
+            config = dataclasses.replace(
+                config, rounding=traced.program.rounding, equations=equations
+            )
         runs = start(machine, config, seeds)
         notes: dict[str, Any] = {"seeds": list(seeds), "dtype": np.dtype(execution.dtype).name}
         if execution.checkpoint is not None:
@@ -117,6 +121,8 @@ def drive(
             runs = checkpoints.resume(execution.checkpoint, runs, notes, execution.default_method)
         engine: Engine
         if traced is None:
+            if objective.vectorized and execution.workers != 1:
+                raise ValueError("vectorized=True makes one call for a batch: drop it or workers")
             pool = stack.enter_context(mapper(execution.workers, objective, deadline))
             engine = PythonEngine(runs, objective, pool, deadline)
         else:

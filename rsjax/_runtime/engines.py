@@ -1,4 +1,4 @@
-"""The two ways to advance runs: in a compiled loop, or step by step around a Python objective."""
+"""Advancing runs in a compiled loop."""
 
 import math
 import time
@@ -8,13 +8,10 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from rsjax._core.search.state import Status
-from rsjax._problem.objective import Call, Objective, real_value
 from rsjax._problem.tracing import Traced
 from rsjax._runtime import programs
 from rsjax._runtime.runs import Runs, host_row, state_bytes
-from rsjax._runtime.stepper import Stepper
-from rsjax._runtime.workers import Mapper, OutOfTimeError, cores
+from rsjax._runtime.workers import cores
 
 # Runs in one call on a CPU. Being fixed, it lets one program serve any number of seeds, and
 # spare rows cost nothing because a finished run leaves its loop at once.
@@ -86,29 +83,3 @@ def choose_layout(runs: Runs, batch_size: int | None) -> programs.Layout:
         batch_size = max(1, _DEVICE_BYTES // need)
     each = math.ceil(runs.size / len(devices))
     return programs.Layout(devices, math.ceil(each / math.ceil(each / batch_size)), vectorised=True)
-
-
-class PythonEngine:
-    """Calls the objective once for each charged point, and never for a masked one."""
-
-    def __init__(self, runs: Runs, objective: Objective, mapper: Mapper, deadline: float) -> None:
-        self.runs, self._objective, self._mapper = runs, objective, mapper
-        self.overhead = 0.002 * runs.size
-        self._deadline = deadline
-
-    def advance(self, until: int) -> None:
-        runs = self.runs
-        for run in np.flatnonzero(runs.status == Status.RUNNING).tolist():
-            stepper = Stepper(runs.machine, runs.config, runs.state(run))
-            arguments = self._objective.arguments_of(run)
-            try:
-                while stepper.running and stepper.evaluations < until:
-                    call = Call(self._objective.fun, stepper.extra + arguments)
-                    values = [
-                        real_value(value) for value in self._mapper(call, list(stepper.points))
-                    ]
-                    stepper.tell(values)
-                    if stepper.running and time.monotonic() > self._deadline:
-                        raise OutOfTimeError
-            finally:
-                self.runs = self.runs.updated(run, stepper.state)

@@ -38,23 +38,27 @@ class Runs(NamedTuple):
         """The state of one run, or the stacked states of several."""
         return host_row(self.states, rows)
 
-    def updated(self, rows: int | np.ndarray, new: Any) -> "Runs":
+    def updated(self, states: dict[int, Any]) -> "Runs":
         """A copy with the states of some runs replaced."""
 
-        def replace(leaf: np.ndarray, values: Any) -> np.ndarray:
+        def replace(leaf: np.ndarray, *new: Any) -> np.ndarray:
             leaf = leaf.copy()
-            leaf[rows] = values
+            for run, values in zip(states, new, strict=True):
+                leaf[run] = values
             return leaf
 
-        return self._replace(states=jax.tree.map(replace, self.states, new))
+        return self._replace(states=jax.tree.map(replace, self.states, *states.values()))
+
+    def enlarged(self, config: Config) -> "Runs":
+        """A copy that is padded to the sizes of `config`."""
+        states = jax.device_get(_enlarge(self.machine, config, self.states))
+        return Runs(self.machine, config, states)
 
     def resized(self, capacity: int) -> "Runs":
         """A copy whose archives have this many rows."""
         if capacity == self.config.capacity:
             return self
-        config = dataclasses.replace(self.config, capacity=capacity)
-        states = jax.device_get(_enlarge(self.machine, config, self.states))
-        return Runs(self.machine, config, states)
+        return self.enlarged(dataclasses.replace(self.config, capacity=capacity))
 
     def with_room(self) -> "Runs":
         """A copy with larger archives if one is full, unless that would pass a limit."""

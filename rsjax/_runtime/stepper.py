@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._core import readings
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._core.search.state import Batch, Status
@@ -17,13 +18,20 @@ from rsjax._runtime.programs import small_program
 
 
 class Stepper:
-    """Shows only the charged rows of each batch, and passes over batches that have none."""
+    """Shows only the charged rows of each batch, and passes over batches that have none.
 
-    def __init__(self, machine: Machine, config: Config, state: Any) -> None:
+    `margins` gives the violation and the barrier at a point, if there are constraints.
+    """
+
+    def __init__(
+        self, machine: Machine, config: Config, state: Any, margins: Callable[..., Any] | None
+    ) -> None:
         leaves, structure = jax.tree.flatten(tree := (config, state))
         arrays = [np.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
-        self._machine = machine
+        self._machine, self._margins, self._shape = machine, margins, readings.shape(config)
         self._packing = _Packing(structure, tuple((a.shape, a.dtype.name) for a in arrays))
+        self._double = jax.enable_x64.value
+        self._screen: _Screen | None = None
         self._accept(self._packing.pack(tree, np), _look(machine, *tree))
 
     @property
@@ -34,6 +42,7 @@ class Stepper:
     @property
     def running(self) -> bool:
         """Whether there are points to evaluate."""
+        self._screened()
         return bool(self._view.status == Status.RUNNING)
 
     @property
@@ -44,33 +53,58 @@ class Stepper:
     @property
     def points(self) -> np.ndarray:
         """A fresh (k, D) float64 array of the points to evaluate."""
-        return np.asarray(self._view.batch.points[self._view.batch.mask], float)
+        mask = self._screened().mask
+        return np.asarray(self._view.batch.points[mask], float)
 
     @property
     def extra(self) -> tuple[Any, ...]:
         """What the objective gets after the point."""
         return tuple(value.item() for value in self._view.batch.extra)
 
-    def tell(self, values: Sequence[float] | np.ndarray) -> None:
-        """Take a value for each of `points`."""
-        mask = self._view.batch.mask
+    def tell(self, values: np.ndarray) -> None:
+        """Take a value, or a row of residuals, for each of `points`."""
+        mask, rows = self._screened()
         if len(values) != mask.sum():
             raise ValueError(
                 f"values must have one number for each of the {mask.sum()} points asked, "
                 f"got {len(values)}"
             )
-        padded = np.zeros(len(mask))
-        padded[mask] = values
-        self._accept(*_step(self._machine, self._packing, self._packed, padded))
+        rows.reshape(len(rows), -1)[mask, : values[0].size] = values.reshape(len(values), -1)
+        self._step(rows)
+
+    def _screened(self) -> "_Screen":
+        """The next batch with a feasible point. If the constraints raise, nothing is lost."""
+        while self._screen is None:
+            batch, running = self._view.batch, self._view.status == Status.RUNNING
+            mask, rows = batch.mask.copy(), np.zeros((len(batch.mask), *self._shape))
+            if self._margins is not None and running:
+                with jax.enable_x64(self._double):
+                    for index in np.flatnonzero(mask):
+                        point = np.array(batch.points[index], float)
+                        rows[index, -2:] = self._margins(point, *self.extra)
+                # A violation must not round to 0 in the search.
+                least, refused = np.finfo(batch.points.dtype).tiny, rows[:, -2] > 0
+                rows[refused, -2] = np.maximum(rows[refused, -2], least)
+                mask &= ~refused
+                mask &= batch.room is None or np.cumsum(mask) <= np.asarray(batch.room)
+            if mask.any() or not running:
+                self._screen = _Screen(mask, rows)
+            else:
+                with jax.enable_x64(self._double):
+                    self._step(rows)
+        return self._screen
+
+    def _step(self, rows: np.ndarray) -> None:
+        self._accept(*_step(self._machine, self._packing, self._packed, rows))
 
     def _accept(self, packed: Any, view: "_View") -> None:
-        view = jax.tree.map(np.asarray, view)
-        while view.status == Status.RUNNING and not view.batch.mask.any():
-            packed, view = _step(
-                self._machine, self._packing, packed, np.zeros(len(view.batch.mask))
-            )
-            view = jax.tree.map(np.asarray, view)
-        self._packed, self._view = packed, view
+        self._packed, self._view = packed, jax.tree.map(np.asarray, view)
+        self._screen = None
+
+
+class _Screen(NamedTuple):
+    mask: np.ndarray  # the rows that need a value
+    rows: np.ndarray  # the readings so far
 
 
 class _View(NamedTuple):

@@ -15,6 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.config import Config
+from rsjax._core.descent import barrier as barriers
+from rsjax._core.descent.barrier import Barrier
+from rsjax._core.readings import Readings
 from rsjax._ops.control import choose, when
 from rsjax._ops.linalg import matmul, norm, squared_norm, total
 
@@ -42,14 +45,21 @@ class Newton(NamedTuple):
     gain: Array  # () how far the value fell in the last step
     fall: Array  # () and in all of them
     origin: Array  # (D,) the first point
+    barrier: Barrier | None  # only with constraints; `slope` is then that of f + μB
 
     @property
     def promise(self) -> Array:
         """How far the model expects the value still to fall."""
-        return squared_norm(self.slope) / 2
+        promise = squared_norm(self.slope) / 2
+        return promise if self.barrier is None else promise + self.barrier.weight
+
+    @property
+    def is_held(self) -> Array | bool:
+        """Whether the descent has closed in on the boundary of a constraint."""
+        return self.barrier is not None and self.barrier.is_holding
 
 
-def begin(point: Array, factor: Array, stride: Array) -> Newton:
+def begin(config: Config, point: Array, factor: Array, stride: Array) -> Newton:
     """A descent whose first step has the whitened length `stride`."""
     zero, flat = jnp.zeros((), int), jnp.zeros_like(point)
     return Newton(
@@ -66,25 +76,33 @@ def begin(point: Array, factor: Array, stride: Array) -> Newton:
         gain=jnp.zeros(()),
         fall=jnp.zeros(()),
         origin=point,
+        barrier=barriers.no_barrier(point) if config.constrained else None,
     )
 
 
-def resumed(descent: Newton, point: Array, stride: Array) -> Newton:
+def resumed(config: Config, descent: Newton, point: Array, stride: Array) -> Newton:
     """A descent from another point nearby, which trusts the curvature that this one has learned."""
-    return begin(point, descent.factor, stride)._replace(
-        value=descent.value, fall=descent.fall, origin=descent.origin
+    return begin(config, point, descent.factor, stride)._replace(
+        value=descent.value, fall=descent.fall, origin=descent.origin, barrier=descent.barrier
     )
 
 
 def folded(config: Config, points: Array) -> Array:
     """Map any (n, D) points onto the unit cube: as they are, but for a parabola at each bound."""
-    low, high = (_MARGIN * config.local_scale(jnp.full_like(points[:1], end)) for end in (0, 1))
+    low, high = _margins(config, points[:1])
     period = 2 * (1 + low + high)
     points = points - period * jnp.floor((points + low) / period)
     points = jnp.where(points > 1 + high, 2 * (1 + high) - points, points)
     unit = jnp.where(points < low, (points + low) ** 2 / (4 * low), points)
     unit = jnp.where(points > 1 - high, 1 - (1 + high - points) ** 2 / (4 * high), unit)
     return jnp.where(jnp.isnan(unit), 0.5, unit)
+
+
+def unfolded(config: Config, point: Array) -> Array:
+    """The nearest point that `folded` maps to this one."""
+    low, high = _margins(config, point)
+    above = jnp.where(point > 1 - high, 1 + high - 2 * jnp.sqrt(high * (1 - point)), point)
+    return jnp.where(point < low, 2 * jnp.sqrt(low * point) - low, above)
 
 
 def place(config: Config, descent: Newton) -> Array:
@@ -104,25 +122,34 @@ def wanted(config: Config, descent: Newton) -> tuple[Array, Array]:
     return centre[None] + offsets, (index >= descent.cursor) & (index < _end(config, descent))
 
 
-def told(config: Config, descent: Newton, values: Array) -> Newton:
-    """Take the values of what was `wanted`."""
+def told(config: Config, descent: Newton, readings: Readings, tol: Array) -> Newton:
+    """Take the readings of what was `wanted`."""
     index, end = jnp.arange(config.dimension + 1), _end(config, descent)
     rows = jnp.clip(index - _first_row(config, descent), 0, config.slots - 1)
     fresh = (index >= descent.cursor) & (index < end)
-    trial = jnp.where(fresh, values.at[rows].get(mode="promise_in_bounds"), descent.trial)
 
+    def merged(new: Array, old: Array) -> Array:
+        return jnp.where(fresh, new.at[rows].get(mode="promise_in_bounds"), old)
+
+    trial = merged(readings.values, descent.trial)
     rate, rise = total(descent.slope * descent.move), trial[0] - descent.value
+    if (barrier := descent.barrier) is not None:
+        barrier = barrier._replace(trial=merged(readings.barriers, barrier.trial))
+        rise += barrier.weight * (barrier.trial[0] - barrier.height)
     armijo = rise < 1e-4 * rate  # which a NaN fails
+    if config.constrained:
+        armijo &= jnp.all((trial < jnp.inf) | (index >= end))
     accepted = jnp.where(descent.iterations > 0, armijo, trial[0] < jnp.inf)
     share = jnp.where(rise < jnp.inf, jnp.clip(rate / (2 * (rate - rise)), 0.1, 0.5), 0.2)
     rejections = jnp.where(descent.iterations > 0, descent.rejections + 1, _MOST_REJECTIONS)
     descent = descent._replace(
         trial=trial,
+        barrier=barrier,
         move=jnp.where(accepted, 1, share) * descent.move,
         cursor=jnp.where(accepted, end, 0),
         rejections=jnp.where(accepted, descent.rejections, rejections),
     )
-    return when(descent.cursor == len(trial), partial(_advanced, config), descent)
+    return when(descent.cursor == len(trial), partial(_advanced, config, tol), descent)
 
 
 def is_over(config: Config, descent: Newton, tol: Array) -> Array:
@@ -132,6 +159,7 @@ def is_over(config: Config, descent: Newton, tol: Array) -> Array:
     stuck = (descent.rejections >= _MOST_REJECTIONS) | ((descent.iterations > 0) & ~sloping)
     level = promise < config.dimension * config.value_rounding * jnp.abs(descent.value)
     level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
+    level |= descent.barrier is not None and descent.barrier.closed
     long = descent.iterations > 1_000 + 20 * config.dimension
     return stuck | ((descent.iterations > 1) & (level | (descent.stride < eps**0.7) | long))
 
@@ -150,9 +178,18 @@ def updated(factor: Array, slope: Array, move: Array, change: Array) -> tuple[Ar
     return factor, slope + turn * total(move * slope)
 
 
-def _advanced(config: Config, old: Newton) -> Newton:
+def _advanced(config: Config, tol: Array, old: Newton) -> Newton:
     """Accept the trial point, learn from its slope, and aim the next step."""
-    slope = (old.trial[1:] - old.trial[0]) / _differences(config, old)
+    differences = _differences(config, old)
+    slope = (old.trial[1:] - old.trial[0]) / differences
+    if (barrier := old.barrier) is not None:
+        first_weight = barriers.FIRST_SHARE * norm(slope) * old.stride
+        barrier = barrier._replace(
+            weight=jnp.where(old.value < jnp.inf, barrier.weight, first_weight),
+            height=barrier.trial[0],
+            slope=(barrier.trial[1:] - barrier.trial[0]) / differences,
+        )
+        slope += barrier.weight * barrier.slope
     step, change, first = matmul(old.move, old.factor), slope - old.slope, old.iterations == 0
     scale = config.local_scale(place(config, old))
     stride = jnp.where(first, old.stride, norm(step / scale))
@@ -163,12 +200,21 @@ def _advanced(config: Config, old: Newton) -> Newton:
     size = jnp.where(old.iterations == 1, size, jnp.clip(size, 1, _FLATTENING))
     first_size = jnp.where(old.value < jnp.inf, 1, stride / norm(slope))
     size = jnp.sqrt(jnp.where(first, first_size, size))
-    sized = old.factor * size, slope * size
-    factor, slope = choose(first, sized, updated(*sized, old.move / size, change * size))
 
+    def learned(slope: Array) -> tuple[Array, Array]:
+        sized = old.factor * size, slope * size
+        return choose(first, sized, updated(*sized, old.move / size, change * size))
+
+    factor, slope = learned(slope)
     longest = jnp.minimum(_GROWTH * stride, _LONGEST * config.dimension**0.5)
     gain, zero = jnp.where(first, 0, old.value - old.trial[0]), jnp.zeros((), int)
+    if barrier is not None:
+        least = jnp.maximum(1e4 * config.value_rounding * jnp.abs(old.trial[0]), tol / 100)
+        barrier = barrier._replace(slope=learned(barrier.slope)[1])
+        taken = barriers.Step(old.point + step, gain, old.fall + gain, old.rejections > 0)
+        barrier, slope = barriers.adapted(barrier, taken, slope, least)
     return old._replace(
+        barrier=barrier,
         point=old.point + step,
         value=old.trial[0],
         slope=slope,
@@ -192,6 +238,11 @@ def _differences(config: Config, descent: Newton) -> Array:
     sizes = total(jnp.abs(descent.factor * descent.point[None])) / lengths
     least, most = jnp.finfo(sizes.dtype).eps ** 0.75 * sizes, rounding ** (1 / 3)
     return jnp.where(descent.value < jnp.inf, jnp.clip(wish, least / lengths, most / lengths), most)
+
+
+def _margins(config: Config, like: Array) -> tuple[Array, Array]:
+    low, high = (_MARGIN * config.local_scale(jnp.full_like(like, end)) for end in (0, 1))
+    return low, high
 
 
 def _first_row(config: Config, descent: Newton) -> Array | int:

@@ -86,6 +86,6 @@ def population_around(point: Array, value: Array, step_size: Array, elites: int)
             points=jnp.broadcast_to(point, (elites, len(point))),
             log_step_sizes=jnp.full(elites, jnp.log(step_size)),
             values=jnp.where(first, value, jnp.inf),
-            present=first,
+            present=first & (value < jnp.inf),
         )
     )

@@ -16,7 +16,7 @@ def recombine(
     """Move the population towards the best of its evaluated offspring and its elites.
 
     With `renew` an elite's direction is taken afresh from the current mean (eq. 7). `repaired`
-    promises that no point lies outside the box.
+    promises that no point violates a bound or a constraint.
     """
     pool = jax.tree.map(lambda *rows: jnp.concatenate(rows), offspring, population.elites)
     most_parents, most_elites = len(rates.weights), len(population.elites.values)

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from rsjax._core.config import Config
 from rsjax._core.niching.archive import Archive
-from rsjax._core.restarts.placing import LARGEST_STEP_SIZE, Starts
+from rsjax._core.restarts.placing import GUESSED_STEP_SIZE, LARGEST_STEP_SIZE, Starts
+from rsjax._ops.control import extended
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import quantile
 
@@ -40,9 +41,23 @@ def starts_from(past: Past, step_sizes: Array) -> Starts:
     return Starts(past.points, jnp.broadcast_to(step_sizes, past.present.shape), past.present)
 
 
+def first_starts(config: Config, past: Past) -> Starts:
+    """The restarts at the user's guesses, for which the archive has as many rows."""
+    starts = starts_from(past, jnp.array(GUESSED_STEP_SIZE, float))
+    if config.guesses is None:
+        return starts
+    guesses = jnp.asarray(config.guesses, float)
+    given = guesses[:, 0] < jnp.inf
+    means = jnp.where(given[:, None], config.space.to_cube(guesses), 0)
+    means, waiting = extended((means[None], given[None]), (starts.means, starts.waiting))
+    return starts._replace(means=means, waiting=waiting)
+
+
 def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Starts]:
     """Make the archive of the step that has ended part of the past, and plan the next restarts."""
-    moved = _distances_to_nearest(archive.points, past.points[0], past.present[0])  # eq. 12, 13
+    moved = _distances_to_nearest(
+        config, archive.points, past.points[0], past.present[0]
+    )  # eq. 12, 13
     if not config.method.memory:
         past = past._replace(points=archive.points[None], present=archive.live[None])
         return past, starts_from(past, step_size(moved[None], config.dimension))
@@ -51,7 +66,9 @@ def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Starts]
     matched = archive.live & (moved < jnp.inf)
     typical = jnp.where(jnp.any(matched), quantile(moved, matched, 0.25), past.displacement)
     older = past.points[:-1].reshape(-1, config.dimension)
-    gaps = _distances_to_nearest(older, archive.points, archive.live).reshape(_DEPTH - 1, -1)
+    gaps = _distances_to_nearest(config, older, archive.points, archive.live).reshape(
+        _DEPTH - 1, -1
+    )
     lost = past.present[:-1] & (gaps > _LOST * jnp.maximum(typical, _SMALLEST_STEP_SIZE))
     past = Past(
         points=jnp.concatenate([archive.points[None], past.points[:-1]]),
@@ -69,8 +86,9 @@ def step_size(displacement: Array, dimension: int) -> Array:
     )
 
 
-def _distances_to_nearest(points: Array, others: Array, mask: Array) -> Array:
+def _distances_to_nearest(config: Config, points: Array, others: Array, mask: Array) -> Array:
     def nearest(point: Array) -> Array:
-        return jnp.min(jnp.where(mask, squared_norm(others - point[None]), jnp.inf))
+        offsets = config.space.image_near(others, point) - point[None]
+        return jnp.min(jnp.where(mask, squared_norm(offsets), jnp.inf))
 
     return jnp.sqrt(lax.map(nearest, points))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core import readings
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.dynamic.tracking import Watch
@@ -31,7 +32,7 @@ class Snapshot(NamedTuple):
 
 class _Present(NamedTuple):
     watch: Watch
-    values: Array  # (rows,) of the pending batch
+    values: Array  # (rows, ...) the readings of the pending batch
     known: Array  # (rows,) which of them have been evaluated
     evaluations: Array  # () in all, those included
 
@@ -66,9 +67,8 @@ def blank(config: Config, key: Array) -> Timeline:
     snapshots = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (config.steps, *a.shape)), snapshot(watch)
     )
-    return Timeline(
-        _Present(watch, jnp.zeros(len(mask)), jnp.zeros_like(mask), zero), zero, snapshots
-    )
+    values = jnp.zeros((len(mask), *readings.shape(config)))
+    return Timeline(_Present(watch, values, jnp.zeros_like(mask), zero), zero, snapshots)
 
 
 def ask(config: Config, timeline: Timeline) -> Batch:
@@ -95,7 +95,9 @@ def run(
     """Step until the last time step ends, the archive is full, or `until` evaluations are spent."""
 
     def going(limit: Array | int, present: _Present) -> Array:
-        return (present.evaluations < limit) & ~present.watch.archive.full
+        return (present.evaluations < limit) & (
+            tracking.status(config, present.watch) == Status.RUNNING.value
+        )
 
     def time_step(timeline: Timeline) -> Timeline:
         # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
@@ -113,17 +115,19 @@ def run(
 
 
 def _ask(config: Config, time: Array, present: _Present) -> Batch:
-    points, wanted, _ = tracking.ask(config, present.watch)
+    points, wanted, *_ = tracking.ask(config, present.watch)
     left = (time + 1) * config.budget - present.evaluations
     return Batch(points, first(wanted & ~present.known, left), (time,))
 
 
 def _tell(config: Config, time: Array, present: _Present, values: Array) -> _Present:
     mask = _ask(config, time, present).mask
-    values, known = jnp.where(mask, values.astype(float), present.values), present.known | mask
+    spent = jnp.sum(readings.split(config, values, mask).charged)
+    fresh = mask[:, None] if config.constrained else mask
+    values, known = jnp.where(fresh, values.astype(float), present.values), present.known | mask
     complete = jnp.all(known | ~tracking.ask(config, present.watch).mask)
     watch = when(complete, lambda watch: tracking.tell(config, watch, values), present.watch)
-    return _Present(watch, values, known & ~complete, present.evaluations + jnp.sum(mask))
+    return _Present(watch, values, known & ~complete, present.evaluations + spent)
 
 
 def _tick(config: Config, timeline: Timeline) -> Timeline:

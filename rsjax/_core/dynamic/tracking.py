@@ -4,14 +4,15 @@ The sentinels come last in a batch. So they see any change that falls within it,
 that mixes two landscapes is thrown away.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax._core import readings
 from rsjax._core.config import Config
-from rsjax._core.dynamic.change import Past, no_past, respond, starts_from
+from rsjax._core.dynamic.change import Past, first_starts, no_past, respond, starts_from
 from rsjax._core.niching.archive import Archive
 from rsjax._core.restarts.placing import Starts
 from rsjax._core.search import loop
@@ -37,6 +38,7 @@ class Sentinels(NamedTuple):
 
     points: Array  # (slots, D)
     values: Array  # (slots,)
+    margins: Array | None  # (slots,) what the constraints gave there, if there are any
     checks: Array  # () re-evaluations so far, which picks the next to be checked
 
 
@@ -58,9 +60,7 @@ class Watch(NamedTuple):
 def blank(config: Config, key: Array) -> Watch:
     """A tracking search whose first batch is its sentinels."""
     past, zero = no_past(config), jnp.zeros((), int)
-    return _fresh(
-        config, blank_state(config, key), past, starts_from(past, jnp.ones(())), zero, zero
-    )
+    return _fresh(config, blank_state(config, key), past, first_starts(config, past), zero, zero)
 
 
 def ask(config: Config, watch: Watch) -> Batch:
@@ -69,8 +69,9 @@ def ask(config: Config, watch: Watch) -> Batch:
     baseline = config.detect & (state.phase == Phase.UNPLACED)
     points = jnp.where(baseline, watch.sentinels.points, state.batch.points)
     mask = baseline | loop.wanted(config, state)
-    checked, _ = _to_check(config, watch)
-    checking = jnp.full(len(checked), config.detect & (state.phase == Phase.EVOLVING))
+    checked = _to_check(config, watch)[0]
+    descending = (state.phase == Phase.EVOLVING) | (state.phase <= Phase.SLIDING)
+    checking = jnp.full(len(checked), config.detect & descending)
     return Batch(
         config.to_box(jnp.concatenate([points, checked])), jnp.concatenate([mask, checking])
     )
@@ -79,21 +80,26 @@ def ask(config: Config, watch: Watch) -> Batch:
 def tell(config: Config, watch: Watch, values: Array) -> Watch:
     """Pass the values to the search, unless a sentinel shows that the landscape has changed."""
     mask, state, sentinels = ask(config, watch).mask, watch.search, watch.sentinels
-    values = jnp.where(jnp.isnan(values), jnp.inf, values.astype(float))
-    own, checks = values[: config.slots], values[config.slots :]
-    _, expected = _to_check(config, watch)
+    read, baseline = readings.split(config, values, mask), state.phase == Phase.UNPLACED
+    checks = read.values[config.slots :]
+    _, expected, margins = _to_check(config, watch)
     slack = jnp.maximum(config.noise, tolerance(config, state.seen) / 10)
     slack = jnp.maximum(slack, if_adaptive(config, _FAINT * _scale(sentinels)))
     slack = jnp.maximum(slack, rounding_error(config, jnp.minimum(abs(checks), abs(expected))))
-    changed = jnp.any(mask[config.slots :] & (abs(checks - expected) > slack))
+    moved = abs(checks - expected) > slack
+    if sentinels.margins is not None:
+        own, now = jnp.split(read.violations + read.barriers, [config.slots])
+        moved |= abs(now - margins) > _FAINT * abs(margins) + rounding_error(config, 1 + abs(now))
+        sentinels = sentinels._replace(margins=jnp.where(baseline, own, sentinels.margins))
+    changed, own = jnp.any(mask[config.slots :] & moved), values[: config.slots]
 
     sentinels = sentinels._replace(
-        values=jnp.where(state.phase == Phase.UNPLACED, own, sentinels.values),
+        values=jnp.where(baseline, read.values[: config.slots], sentinels.values),
         checks=sentinels.checks + jnp.sum(mask[config.slots :]),
     )
     state = when(~changed, lambda s: loop.step(config, s, own, loop.wanted(config, s)), state)
     watch = watch._replace(
-        search=state, sentinels=sentinels, evaluations=watch.evaluations + jnp.sum(mask)
+        search=state, sentinels=sentinels, evaluations=watch.evaluations + jnp.sum(read.charged)
     )
     return when(changed, lambda watch: after_change(config, watch), watch)
 
@@ -111,7 +117,11 @@ def after_change(config: Config, watch: Watch) -> Watch:
 
 def status(config: Config, watch: Watch) -> Array:
     """A tracking search has no end of its own, but it pauses when its archive is full."""
-    return watch.archive.full * Status.ARCHIVE_FULL.value
+    code, refusals = watch.archive.full * Status.ARCHIVE_FULL.value, watch.search.seen.refusals
+    if refusals is None:
+        return code
+    xp = watch.changes.__array_namespace__()
+    return xp.where(readings.is_hopeless(config, refusals), Status.INFEASIBLE.value, code)
 
 
 def _fresh(
@@ -119,7 +129,10 @@ def _fresh(
 ) -> Watch:
     stream, _, points = draw(old.stream, (config.slots, config.dimension))
     state = blank_state(config, stream.key)._replace(stream=stream, starts=starts)
-    sentinels = Sentinels(points, jnp.zeros(config.slots), jnp.zeros((), int))
+    values = jnp.zeros(config.slots)
+    sentinels = Sentinels(
+        points, values, values if config.constrained else None, jnp.zeros((), int)
+    )
     return Watch(state, sentinels, past, evaluations, changes)
 
 
@@ -130,8 +143,8 @@ def _scale(sentinels: Sentinels) -> Array:
     return jnp.where(above < jnp.inf, jnp.minimum(above - lowest, jnp.abs(lowest)), 0)
 
 
-def _to_check(config: Config, watch: Watch) -> tuple[Array, Array]:
-    """The next sentinels and their known values: in turn a random one and an archived minimum.
+def _to_check(config: Config, watch: Watch) -> tuple[Array, Array, Any]:
+    """The next sentinels, their values and margins: in turn a random one and an archived minimum.
 
     The minima reveal a change in a small part of the box, which random points would miss.
     """
@@ -140,10 +153,13 @@ def _to_check(config: Config, watch: Watch) -> tuple[Array, Array]:
     count = 1 if config.method.hurry else max(1, config.slots // 10)
     used = jnp.maximum(jnp.sum(archive.found_at > 0), 1)
 
-    def pick(check: Array) -> tuple[Array, Array]:
+    def pick(check: Array) -> tuple[Array, Array, Any]:
         entry = jnp.min(jnp.where(archive.live & (rows >= check // 2 % used), rows, len(rows)))
         minimum = row((archive.points, archive.values), entry % len(rows))
-        random = row((sentinels.points, sentinels.values), check // 2 % config.slots)
-        return choose((check % 2 == 1) & (entry < len(rows)), minimum, random)
+        random = row(
+            (sentinels.points, sentinels.values, sentinels.margins), check // 2 % config.slots
+        )
+        unknown = jnp.array(jnp.nan) if config.constrained else None
+        return choose((check % 2 == 1) & (entry < len(rows)), (*minimum, unknown), random)
 
     return jax.vmap(pick)(sentinels.checks + jnp.arange(count))

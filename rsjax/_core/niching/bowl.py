@@ -48,15 +48,17 @@ def is_testable(config: Config, descent: Newton, end: Bottom) -> Array:
 def pushed(config: Config, descent: Newton, end: Bottom, normal: Array) -> Newton:
     """The descent, about to go on from beside its end."""
     stride = end.radius / _BACK * config.dimension**0.5
+    normal = jnp.where(config.space.continuous, normal, 0)
     offset = stride * normal / jnp.sqrt(squared_norm(normal))
     scale = config.local_scale(newton.place(config, descent))
-    return newton.resumed(descent, end.point + offset * scale, stride)
+    return newton.resumed(config, descent, end.point + offset * scale, stride)
 
 
 def is_back(config: Config, descent: Newton, end: Bottom) -> Array:
     """Whether a descent that was `pushed` has come back."""
     scale = config.local_scale(newton.place(config, descent))
-    return squared_norm((descent.point - end.point) / scale) < end.radius**2
+    offset = jnp.where(config.space.continuous, descent.point - end.point, 0)
+    return squared_norm(offset / scale) < end.radius**2
 
 
 def level(config: Config, descent: Newton) -> Level:
@@ -66,7 +68,10 @@ def level(config: Config, descent: Newton) -> Level:
     curvature = jnp.fmin(1 / (2 * _extent(config, descent)), descent.fall / way)
     least = jnp.finfo(point.dtype).eps ** 0.75 / (200 * _extent(config, descent))
     rounding = config.value_rounding * jnp.abs(descent.value)
-    return Level(jnp.maximum(least, jnp.maximum(100 * descent.promise, 10 * rounding)), curvature)
+    doubt = jnp.maximum(least, 100 * descent.promise)
+    if descent.barrier is not None:
+        doubt = jnp.where(descent.is_held, 100 * descent.barrier.weight, doubt)
+    return Level(jnp.maximum(doubt, 10 * rounding), curvature)
 
 
 def destination(config: Config, descent: Newton, archive: Archive) -> tuple[Array, Array]:
@@ -83,7 +88,8 @@ def destination(config: Config, descent: Newton, archive: Archive) -> tuple[Arra
     apart, above = squared_norm((point - here) / scale), descent.value - value
     aimed = (miss < _AIM**2 * apart) & (jnp.abs(above - descent.promise) < _AIM * above)
     there = (apart < jnp.finfo(here.dtype).eps ** 0.75) & (above >= 0) & (miss < jnp.inf)
-    return entry, (descent.iterations > 2) & ((aimed & (apart < _NEAR**2)) | there)
+    entry_fits = ~jnp.asarray(config.space.differ_in_an_integer(point, here))
+    return entry, (descent.iterations > 2) & entry_fits & ((aimed & (apart < _NEAR**2)) | there)
 
 
 def _extent(config: Config, descent: Newton) -> Array:

@@ -57,4 +57,5 @@ def is_one_place(value: Array, squared_length: Array, curvature: Array, doubt: A
     A hill between them is then roughness, or the curved edge of a region that is ruled out.
     """
     longest = jnp.where(value < jnp.inf, 1e-4, 1e-2)
-    return (squared_length < longest**2) & (curvature * squared_length < 16 * doubt)
+    blurred = (squared_length < longest**2) & (curvature * squared_length < 16 * doubt)
+    return blurred | ((value == jnp.inf) & (squared_length < 1e-4**2))

@@ -40,14 +40,20 @@ def no_test() -> Isolation:
     return Isolation(jnp.zeros((), int), jnp.zeros(()))
 
 
-def after_new(entry: Array, condition: Array, width: Array, shapeless: Array) -> Isolation:
-    """A test of a new minimum if its descent looks as if it ended in a valley, else none.
+def is_suspect(entry: Array, condition: Array, width: Array, shapeless: Array) -> Array:
+    """Whether the descent to a new minimum looks as if it ended in a valley.
 
-    Only the first four rows are eligible, and then ever fewer, so the cost grows as a logarithm.
     An end that a quasi-Newton descent has led to is `shapeless`, but a continuum soon yields many.
     """
+    return jnp.where(shapeless, entry >= 4, ~(condition < _ELONGATED) | (width > _WIDE))
+
+
+def after_new(entry: Array, suspect: Array) -> Isolation:
+    """A test of a new minimum that is `suspect`, or none.
+
+    Only the first four rows are eligible, and then ever fewer, so the cost grows as a logarithm.
+    """
     eligible = (entry < 4) | (entry & (entry + 1) == 0)
-    suspect = jnp.where(shapeless, entry >= 4, ~(condition < _ELONGATED) | (width > _WIDE))
     return Isolation(entry, jnp.where(eligible & suspect, NEAR, 0).astype(float))
 
 

@@ -39,10 +39,10 @@ class Multistart(NamedTuple):
     spent: Array  # () evaluations spent on these restarts
 
 
-def no_multistart(dimension: int) -> Multistart:
+def no_multistart(config: Config) -> Multistart:
     """The state before any restart."""
-    zero, no = jnp.zeros((), int), jnp.array(False)
-    descent = newton.begin(jnp.zeros(dimension), jnp.eye(dimension), jnp.ones(()))
+    zero, no, dimension = jnp.zeros((), int), jnp.array(False), config.dimension
+    descent = newton.begin(config, jnp.zeros(dimension), jnp.eye(dimension), jnp.ones(()))
     bottom = Bottom(descent.point, descent.value, jnp.zeros(()))
     return Multistart(no, no, descent, bottom, jnp.zeros(2), zero, zero)
 
@@ -75,4 +75,5 @@ def start(config: Config, stream: Stream, archive: Archive) -> tuple[Stream, Arr
     distance = scouting.log_uniform(CLOSE_DISTANCES, position)
     beside = placing.beside(anchor, distance * config.local_scale(anchor), normal[0])
     close = live & (chance < CLOSE_SHARE)
-    return stream, jnp.where(close, beside, place), jnp.where(close, distance / 10, FIRST_STRIDE)
+    point = config.space.snapped(jnp.where(close, beside, place))
+    return stream, point, jnp.where(close, distance / 10, FIRST_STRIDE)

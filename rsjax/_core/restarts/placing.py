@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core.config import Config
 from rsjax._core.niching.taboo import Taboos, balls, clearance
 from rsjax._ops.control import row, with_row
 from rsjax._ops.linalg import norm
@@ -14,6 +15,7 @@ from rsjax._ops.random import Stream, draw
 _DRAWS = 32  # candidates in a round
 _ROUNDS = 6
 LARGEST_STEP_SIZE = 0.3
+GUESSED_STEP_SIZE = 1e-4
 
 
 class Place(NamedTuple):
@@ -37,6 +39,12 @@ def take(starts: Starts) -> tuple[Starts, Array, Array]:
     mean, step_size, _ = row(row(starts, index // shape[1]), index % shape[1])
     waiting = with_row(starts.waiting.ravel(), index, jnp.array(False)).reshape(shape)
     return starts._replace(waiting=waiting), mean, step_size
+
+
+def guess(config: Config, index: Array) -> Array:
+    """One of the user's guesses, in the unit cube."""
+    assert config.guesses is not None
+    return config.space.to_cube(row(jnp.asarray(config.guesses, float), index)[None])[0]
 
 
 def largest_radius(dimension: int) -> float:

@@ -174,12 +174,12 @@ def roomy_place(config: Config, places: Array, chance: Array, archive: Archive) 
     """The one of some uniform `places` farthest from the minima, or by `chance` one by decades."""
     minima = balls(archive.taboos._replace(distances=jnp.ones_like(archive.values)))
     place = row(places, jnp.argmax(clearance(places, minima)))
-    logarithmic = (chance < 0.5) & jnp.any(config.smallest_scales < jnp.inf)
+    logarithmic = (chance < 0.5) & jnp.any(config.space.smallest_scales < jnp.inf)
     return jnp.where(logarithmic, by_decades(config, places[0]), place)
 
 
 def by_decades(config: Config, uniform: Array) -> Array:
     """A uniform point of the unit cube, made log-uniform in the variables that span decades."""
-    small = config.smallest_scales
+    small = config.space.smallest_scales
     spaced = jnp.minimum(small * jnp.expm1(uniform * jnp.log1p(1 / small)), 1)
     return jnp.where(jnp.isfinite(spaced), spaced, uniform)

@@ -22,7 +22,7 @@ from rsjax._core.search.state import (
     rounding_error,
     tolerance,
 )
-from rsjax._ops.control import row
+from rsjax._ops.control import row, when
 
 # Without a `tol`, a hurried restart ends at this width.
 _HURRIED_WIDTH = 1e-7
@@ -52,9 +52,13 @@ def evolve(config: Config, state: State, values: Array) -> State:
     """Update the population from the values of its offspring, then apply the stopping rules."""
     method, constants = config.method, _rates(config, state)
     offspring = state.batch._replace(values=values)
+    inside = method.repair and not config.constrained
     population = recombine(
-        state.population, offspring, constants, renew=method.elite, repaired=method.repair
+        state.population, offspring, constants, renew=method.elite, repaired=inside
     )
+    if config.constrained:
+        nearer = _is_nearer(state.population, population) & (state.records.calm > 0)
+        state = when(nearer, _rewound, state)
     scale = config.local_scale(population.mean)
     if state.scouting is not None:
         # The restarts that begin narrow keep to the size of each variable as they move.
@@ -69,6 +73,11 @@ def evolve(config: Config, state: State, values: Array) -> State:
 
     state = state._replace(population=population, records=records)
     stop = _first_rule_to_fire(config, state, relative, constants.history)
+    if config.constrained and method.newton:
+        # Against a boundary a population can shrink to nothing short of the minimum.
+        at_rest = (stop == Stop.CONVERGED.value) | (stop == Stop.COLLAPSED.value)
+        at_rest |= stop == Stop.ILL_CONDITIONED.value
+        stop = jnp.where(at_rest & jnp.any(offspring.violations > 0), Stop.STAGNANT.value, stop)
     going = state.phase
     if noise.is_watched(config, state):
         going = jnp.where(noise.is_due(state, constants.history), Phase.NOISE_TEST, going)
@@ -137,6 +146,16 @@ def _converged(
             pinned = stopping.pinned(records, recent, history, relative)
         converged |= config.adaptive_tol & pinned
     return converged
+
+
+def _is_nearer(old: Population, new: Population) -> Array:
+    """Whether the best point violates less than it did."""
+    return old.elites.present[0] & (new.elites.violations[0] < old.elites.violations[0])
+
+
+def _rewound(state: State) -> State:
+    """The stopping rules wait while a restart makes its way, unrepelled, to the feasible region."""
+    return state._replace(records=stopping.rewound(state.records, state.population))
 
 
 def _hurried(config: Config, state: State) -> bool:

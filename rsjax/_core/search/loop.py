@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ from rsjax._core.config import Config, most_elites
 from rsjax._core.descent.population import fresh_population
 from rsjax._core.niching.archive import ELSEWHERE, Archive, after_landings
 from rsjax._core.niching.stopping import Stop, rewound
+from rsjax._core.readings import Readings, split
 from rsjax._core.restarts import cohort as cohorts
 from rsjax._core.restarts import isolation, multistart, placing, scouting
 from rsjax._core.restarts.cohort import Cohort
 from rsjax._core.search import generation, noise, sliding, verdict
-from rsjax._core.search.state import Batch, Phase, State, Status, status
+from rsjax._core.search.state import Batch, Phase, State, Status, seen_too, status
 from rsjax._ops.control import choose, row, when, with_row
 from rsjax._ops.random import Stream
 
@@ -34,19 +36,25 @@ def first(mask: Array, count: Array) -> Array:
 
 def ask(config: Config, state: State) -> Batch:
     """The points to evaluate next, within the budget."""
-    mask = first(wanted(config, state), config.budget - state.evaluations)
-    return Batch(config.to_box(state.batch.points), mask)
+    points, room = config.to_box(state.batch.points), config.budget - state.evaluations
+    if config.constrained:
+        return Batch(points, wanted(config, state), room=room)
+    return Batch(points, first(wanted(config, state), room))
 
 
 def tell(config: Config, state: State, values: Array) -> State:
     """Take the values of what `ask` gave."""
-    return step(config, state, values, ask(config, state).mask)
+    _, mask, _, room = ask(config, state)
+    if room is not None:
+        refused = mask & (values[:, -2] > 0)
+        mask = refused | first(mask & ~refused, room)
+    return step(config, state, values, mask)
 
 
 def step(config: Config, state: State, values: Array, mask: Array) -> State:
     """Charge the masked values, learn from them, and prepare the next batch."""
-    values = jnp.where(mask & ~jnp.isnan(values), values.astype(float), jnp.inf)
-    state = _charge(state, values, mask)
+    readings = split(config, values, mask)
+    state, values = _charge(config, state, readings), readings.values
     probing = (state.phase == Phase.MERGE_TEST) | (state.phase == Phase.BASIN_TEST)
     repeating, slid = state.phase == Phase.NOISE_TEST, state.phase <= Phase.SLIDING
     state = when(
@@ -55,8 +63,8 @@ def step(config: Config, state: State, values: Array, mask: Array) -> State:
     if noise.is_watched(config, state):
         state = when(repeating, lambda s: noise.read(config, s, values), state)
     if state.multistart is not None:
-        state = when(slid, lambda s: sliding.read(config, s, values), state)
-        state = when(sliding.can_finish(state), partial(sliding.finish, config), state)
+        state = when(slid, lambda s: sliding.read(config, s, readings), state)
+        state = when(sliding.can_finish(config, state), partial(sliding.finish, config), state)
     state = when(probing, lambda s: verdict.read_probe(config, s, values[0]), state)
     state = when(state.phase == Phase.ENDED, partial(verdict.judge, config), state)
     if state.cohort is None:
@@ -71,7 +79,14 @@ def step(config: Config, state: State, values: Array, mask: Array) -> State:
     return when(probing, partial(verdict.propose_probe, config), state)
 
 
-def run(config: Config, fun: Callable[[Array], Array], state: State, until: Array | int) -> State:
+def run(
+    config: Config,
+    fun: Callable[[Array], Array],
+    state: Any,
+    until: Array | int,
+    ask: Callable[[Config, Any], Batch] = ask,
+    tell: Callable[[Config, Any, Array], Any] = tell,
+) -> Any:
     """Step until the search is over or paused, or has spent `until` evaluations."""
 
     def going(state: State) -> Array:
@@ -83,15 +98,15 @@ def run(config: Config, fun: Callable[[Array], Array], state: State, until: Arra
     return lax.while_loop(going, advance, state)
 
 
-def _charge(state: State, values: Array, mask: Array) -> State:
-    best = jnp.min(values)
-    seen = when(
-        best < state.seen.value,
-        lambda seen: seen._replace(point=row(state.batch.points, jnp.argmin(values)), value=best),
-        state.seen,
-    )
+def _charge(config: Config, state: State, readings: Readings) -> State:
+    batch = state.batch
+    if config.constrained:
+        batch = batch._replace(violations=batch.violations + readings.violations)
     return state._replace(
-        evaluations=state.evaluations + jnp.sum(mask), steps=state.steps + 1, seen=seen
+        evaluations=state.evaluations + jnp.sum(readings.charged),
+        steps=state.steps + 1,
+        seen=seen_too(state.seen, batch.points, readings.values, readings),
+        batch=batch,
     )
 
 
@@ -99,12 +114,16 @@ def _restart(config: Config, state: State) -> State:
     """Enter the verdict on one restart, and begin the next."""
     landing, end, tested = verdict.landing(state), state.population, state.phase == Phase.TESTED
     state = verdict.conclude(config, state)
-    planned = jnp.array(False) if state.starts is None else jnp.any(state.starts.waiting)
+    guessed = state.is_guessed(config)
+    planned = guessed if state.starts is None else jnp.any(state.starts.waiting)
     relative = end.stretched(1 / config.local_scale(end.mean))
     slid = state.sliding | (state.stop == Stop.SLID.value)
     aside, clock = tested | state.sliding, state.evaluations
+    if state.seen.refusals is not None:  # or a kind of restart that stays infeasible keeps its turn
+        clock += state.seen.refusals.total
     if state.multistart is not None:
-        accounts = multistart.after_restart(state.multistart, landing, state.evaluations)
+        accounts = multistart.after_restart(state.multistart, landing, clock)
+        accounts = accounts._replace(active=guessed | (accounts.active & ~planned))
         state, clock = state._replace(multistart=accounts), clock - accounts.spent
     if state.scouting is not None:
         plan = scouting.after_restart(
@@ -114,7 +133,8 @@ def _restart(config: Config, state: State) -> State:
         state = state._replace(scouting=plan)
     if state.isolation is not None:
         newest = jnp.sum(state.archive.found_at > 0) - 1
-        test = isolation.after_new(newest, relative.condition, relative.spread, slid)
+        suspect = isolation.is_suspect(newest, relative.condition, relative.spread, slid)
+        test = isolation.after_new(newest, suspect)
         doubted = (landing == ELSEWHERE) & ~planned & ~state.seen.flat & (state.seen.noise == 0)
         state = state._replace(isolation=choose(doubted, test, state.isolation))
         state = when(state.testing, partial(_begin_test, config), state)
@@ -124,6 +144,8 @@ def _restart(config: Config, state: State) -> State:
         state = when(state.scouts, partial(_begin_scouting, config), state)
     if state.starts is not None:
         state = when(planned, partial(_begin_planned, config), state)
+    elif config.guesses is not None and state.multistart is None:
+        state = when(guessed, partial(_begin_guessed, config), state)
     return when(state.repelled & ~planned, partial(_begin_placed, config), state)
 
 
@@ -168,6 +190,11 @@ def _begin_planned(config: Config, state: State) -> State:
     assert state.starts is not None
     starts, mean, step_size = placing.take(state.starts)
     return _begin(config, state._replace(starts=starts), mean, step_size, local=True)
+
+
+def _begin_guessed(config: Config, state: State) -> State:
+    mean, step_size = placing.guess(config, state.restarts), jnp.array(placing.GUESSED_STEP_SIZE)
+    return _begin(config, state, mean, step_size, local=True)
 
 
 def _retire(config: Config, state: State) -> State:

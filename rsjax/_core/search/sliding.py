@@ -17,7 +17,8 @@ from rsjax._core.descent.population import population_around
 from rsjax._core.niching import bowl
 from rsjax._core.niching.hill_valley import no_probe
 from rsjax._core.niching.stopping import Stop, rewound
-from rsjax._core.restarts import multistart
+from rsjax._core.readings import Readings
+from rsjax._core.restarts import multistart, placing
 from rsjax._core.restarts.multistart import Multistart
 from rsjax._core.search.generation import gap_to_archive
 from rsjax._core.search.state import Phase, State, given_tolerance
@@ -25,20 +26,34 @@ from rsjax._ops.control import choose, when
 from rsjax._ops.random import draw
 
 CONTRACTED = 0.1  # a restart of the paper's kind is finished from this share of its first width
+_GUESSED_STRIDE = 1e-6
 _PROMISING = 1e-2  # an end that is short of the archive by less than this share of its fall
 
 
 def begin(config: Config, state: State) -> State:
     """Begin a quasi-Newton restart."""
     stream, point, stride = multistart.start(config, state.stream, state.archive)
+    if config.guesses is not None:
+        guess = newton.unfolded(config, placing.guess(config, state.restarts))
+        point, stride = choose(
+            state.is_guessed(config), (guess, jnp.array(_GUESSED_STRIDE)), (point, stride)
+        )
     factor = jnp.eye(config.dimension) * config.local_scale(point)[None]
-    return _begun(state._replace(stream=stream), newton.begin(point, factor, stride))
+    return _begun(state._replace(stream=stream), newton.begin(config, point, factor, stride))
 
 
-def can_finish(state: State) -> Array:
-    """Whether one of the paper's restarts has contracted, away from all taboo regions."""
+def can_finish(config: Config, state: State) -> Array:
+    """Whether one of the paper's restarts has contracted, away from all taboo regions.
+
+    The evolution strategy is slow along the boundary of a constraint, so there scouts count too.
+    It also leads a quasi-Newton restart that is infeasible to its first feasible point.
+    """
     narrow = state.population.spread < CONTRACTED * jnp.minimum(state.records.first_spread, 1)
-    free = (state.phase == Phase.EVOLVING) & state.repelled & (state.records.calm > 0)
+    eligible = state.repelled
+    if config.constrained:
+        eligible = ~state.testing & (state.population.best_value < jnp.inf)
+        narrow |= state.sliding
+    free = (state.phase == Phase.EVOLVING) & eligible & (state.records.calm > 0)
     return free & narrow & ~_own(state).tried
 
 
@@ -47,7 +62,9 @@ def finish(config: Config, state: State) -> State:
     population = state.population
     width = population.spread / config.dimension**0.5
     factor = population.factor * population.step_size / width
-    return _begun(state, newton.begin(population.best_point, factor, width))
+    return _begun(
+        state, newton.begin(config, config.space.snapped(population.best_point), factor, width)
+    )
 
 
 def propose(config: Config, state: State) -> State:
@@ -59,14 +76,15 @@ def propose(config: Config, state: State) -> State:
     return state._replace(batch=batch)
 
 
-def read(config: Config, state: State, values: Array) -> State:
-    """Take the values of what was proposed."""
+def read(config: Config, state: State, readings: Readings) -> State:
+    """Take the readings of what was proposed."""
     own, tested = _own(state), state.phase == Phase.END_TEST
-    descent = newton.told(config, own.descent, values)
+    tol = jnp.where(tested, 0, given_tolerance(config))
+    descent = newton.told(config, own.descent, readings, tol)
     state = state._replace(multistart=own._replace(descent=descent))
     entry, known = bowl.destination(config, descent, state.archive)
     back = tested & bowl.is_back(config, descent, own.bottom)
-    over = newton.is_over(config, descent, jnp.where(tested, 0, given_tolerance(config)))
+    over = newton.is_over(config, descent, tol)
     return when(back | known | over, partial(_ended, config, entry, known, back), state)
 
 
@@ -75,7 +93,7 @@ def _ended(config: Config, entry: Array, known: Array, back: Array, state: State
     own, tested = _own(state), state.phase == Phase.END_TEST
     descent = own.descent
     undone = descent._replace(point=own.bottom.point, value=own.bottom.value)
-    descent = choose(tested & (own.bottom.value < descent.value), undone, descent)
+    descent = choose(tested & (own.bottom.value <= descent.value), undone, descent)
     point = newton.place(config, descent)
     width = jnp.clip(descent.stride, jnp.finfo(point.dtype).eps ** 0.4, 1e-2)
     end = population_around(point, descent.value, width, most_elites(config))
@@ -83,13 +101,14 @@ def _ended(config: Config, entry: Array, known: Array, back: Array, state: State
 
     gap = gap_to_archive(config, state._replace(population=end))
     allowed = jnp.where(state.sliding, _PROMISING * descent.fall, 0)
-    promising = (gap <= allowed) & (descent.value < jnp.inf)
+    promising = ((gap <= allowed) & (descent.value < jnp.inf)) | state.is_guessed(config)
+    astray = state.sliding & (descent.value == jnp.inf) & config.constrained
     # With a `tol`, an end that is level with the best of the others needs no further proof.
     proven = jnp.abs(descent.value - state.seen.best_end) < given_tolerance(config) / 10
-    proven |= back
+    proven |= back | (promising & descent.is_held)
     bottom = bowl.bottom(config, descent)
     due = ~tested & bowl.is_testable(config, descent, bottom)
-    phase = jnp.where(state.sliding, Phase.LOCAL, Phase.EVOLVING)
+    phase = jnp.where(state.sliding & ~astray, Phase.LOCAL, Phase.EVOLVING)
     phase = jnp.where(promising, jnp.where(due, Phase.END_TEST, Phase.EVOLVING), phase)
     phase = jnp.where(known, Phase.KNOWN, jnp.where(proven, Phase.ENDED, phase))
 
@@ -97,11 +116,11 @@ def _ended(config: Config, entry: Array, known: Array, back: Array, state: State
     state = state._replace(
         stream=stream,
         multistart=own._replace(
-            descent=bowl.pushed(config, descent, bottom, normal), bottom=bottom
+            descent=bowl.pushed(config, descent, bottom, normal), bottom=bottom, tried=~astray
         ),
         phase=phase.astype(int),
         stop=jnp.where(known, Stop.MERGED.value, Stop.SLID.value).astype(int),
-        level=choose(tested, state.level, bowl.level(config, descent)),
+        level=choose(back, state.level, bowl.level(config, descent)),
         probe=no_probe()._replace(entry=entry),
     )
     # A restart of the paper's kind that is not finished goes on as if nothing had been tried.

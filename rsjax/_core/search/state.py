@@ -1,7 +1,7 @@
 """The state of a search."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,13 @@ from rsjax._core.niching.archive import Archive, empty_archive
 from rsjax._core.niching.hill_valley import Probe, no_probe
 from rsjax._core.niching.levels import NOISE_MARGIN, Level, unknown_level
 from rsjax._core.niching.stopping import Records, no_records
+from rsjax._core.readings import Readings, Refusals, is_hopeless, no_refusals, noted
 from rsjax._core.restarts.cohort import Cohort, no_cohort
 from rsjax._core.restarts.isolation import Isolation, no_test
 from rsjax._core.restarts.multistart import Multistart, no_multistart
 from rsjax._core.restarts.placing import Starts, largest_radius
 from rsjax._core.restarts.scouting import Scouting, no_scouting
+from rsjax._ops.control import row, when
 from rsjax._ops.random import Stream
 
 # `tol` is never finer than this many rounding errors of the best value.
@@ -49,6 +51,7 @@ class Status(enum.IntEnum):
     ENOUGH_MINIMA = 2
     ARCHIVE_FULL = 3  # a pause: nothing is lost, and the search goes on after `enlarge`
     UNBOUNDED = 4  # the objective returned -inf
+    INFEASIBLE = 5  # no feasible point turns up
 
 
 class Batch(NamedTuple):
@@ -57,6 +60,7 @@ class Batch(NamedTuple):
     points: Array  # (rows, D) in the box
     mask: Array  # (rows,) the rows that are charged; the values of the others are never read
     extra: tuple[Array, ...] = ()  # what the objective gets between the point and the user's args
+    room: Array | None = None  # () if given, only so many of the feasible rows are charged
 
 
 class Seen(NamedTuple):
@@ -67,6 +71,7 @@ class Seen(NamedTuple):
     best_end: Array  # () the best value that a restart has ended on
     noise: Array  # () the range of the values at one point of a minimum; 0 if none was seen
     flat: Array  # () whether some minimum has been shown not to be isolated
+    refusals: Refusals | None  # only with constraints
 
 
 class State(NamedTuple):
@@ -107,6 +112,10 @@ class State(NamedTuple):
         """Whether the current restart is a scout, a retry or a hop."""
         return ~(self.testing | self.sliding) & (self.scouting is not None and self.scouting.active)
 
+    def is_guessed(self, config: Config) -> Array:
+        """Whether the current restart began at a guess. While tracking, those are `starts`."""
+        return config.is_guessed(self.restarts) & (self.starts is None)
+
     @property
     def testing(self) -> Array:
         """Whether the current restart is part of a test of isolation."""
@@ -116,7 +125,7 @@ class State(NamedTuple):
 def blank_state(config: Config, key: Array) -> State:
     """A search with an empty batch, whose first step places the first restart."""
     dimension, zero = config.dimension, jnp.zeros((), int)
-    centre, nothing = jnp.full(dimension, 0.5, float), jnp.array(jnp.inf, float)
+    centre = jnp.full(dimension, 0.5, float)
     alone = config.method.subpopulations == 1
     return State(
         stream=Stream(key, jnp.zeros((), np.uint32)),
@@ -132,13 +141,30 @@ def blank_state(config: Config, key: Array) -> State:
         level=unknown_level(),
         radius=jnp.array(largest_radius(dimension), float),
         archive=empty_archive(config.capacity, dimension),
-        seen=Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False)),
+        seen=nothing_seen(config, centre),
         scouting=no_scouting(dimension) if config.method.scouting else None,
         isolation=no_test() if config.method.adaptive_tol and alone else None,
-        multistart=no_multistart(dimension) if config.method.newton else None,
+        multistart=no_multistart(config) if config.method.newton else None,
         cohort=None if alone else no_cohort(config),
         starts=None,
     )
+
+
+def nothing_seen(config: Config, point: Array) -> Seen:
+    """The state before any value."""
+    nothing = jnp.array(jnp.inf, float)
+    return Seen(point, nothing, nothing, jnp.zeros(()), jnp.array(False), no_refusals(config))
+
+
+def seen_too(seen: Seen, points: Array, values: Array, readings: Readings) -> Seen:
+    """Take note of a batch, which has these values."""
+    best = jnp.min(values)
+    seen = when(
+        best < seen.value,
+        lambda seen: seen._replace(point=row(points, jnp.argmin(values)), value=best),
+        seen,
+    )
+    return seen if seen.refusals is None else seen._replace(refusals=noted(seen.refusals, readings))
 
 
 def resolution(config: Config, state: State, level: Level) -> Array:
@@ -177,13 +203,17 @@ def tolerance(config: Config, seen: Seen) -> Array:
     return xp.maximum(given - if_adaptive(config, given), rounding_error(config, size))
 
 
-def status(config: Config, state: State) -> Array:
+def status(config: Config, state: Any) -> Array:
     """A `Status`, as an integer array."""
-    xp = state.steps.__array_namespace__()
+    xp = state.evaluations.__array_namespace__()
     # A step may evaluate nothing when repair is off, so the steps have a bound of their own.
-    spent = (state.evaluations >= config.budget) | (state.steps // 2 > config.budget)
+    spent = state.evaluations >= config.budget
+    if not config.method.repair:
+        spent |= state.steps // 2 > config.budget
     enough = xp.sum(state.archive.live, axis=-1) >= config.max_minima
     code = xp.where(state.archive.full, Status.ARCHIVE_FULL.value, Status.RUNNING.value)
+    if state.seen.refusals is not None:
+        code = xp.where(is_hopeless(config, state.seen.refusals), Status.INFEASIBLE.value, code)
     code = xp.where(spent, Status.BUDGET_SPENT.value, code)
     code = xp.where(enough, Status.ENOUGH_MINIMA.value, code)
     return xp.where(state.seen.value == -np.inf, Status.UNBOUNDED.value, code)

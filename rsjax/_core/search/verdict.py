@@ -34,9 +34,12 @@ def propose_probe(config: Config, state: State) -> State:
         hill_valley.merge_fraction(state.probe.passed),
         hill_valley.basin_fraction(uniform),
     )
-    start, end = row(state.archive.points, state.probe.entry), state.population.best_point
+    space, end = config.space, config.space.snapped(state.population.best_point)
+    start = space.image_near(row(state.archive.points, state.probe.entry), end)
     repeat = state.phase == Phase.NOISE_TEST
-    point = jnp.where(repeat, end, start + fraction * (end - start))
+    point = jnp.where(
+        repeat, end, space.image_near(start + fraction * (end - start), jnp.full_like(end, 0.5))
+    )
     batch = state.batch._replace(
         points=jnp.broadcast_to(point, state.batch.points.shape),
         violations=jnp.zeros(config.slots),
@@ -57,6 +60,7 @@ def read_probe(config: Config, state: State, value: Array) -> State:
         curvature = jnp.minimum(minimum.levels.curvature, own.curvature)
         apart = _squared_distance(config, minimum.points, end.best_point)
         hill &= ~hill_valley.is_one_place(value, apart, curvature, doubt)
+    hill |= config.space.differ_in_an_integer(minimum.points, end.best_point)
     passed = state.probe.passed + 1
     after_hill = jnp.where(state.phase == Phase.MERGE_TEST, Phase.EVOLVING, Phase.ENDED)
     after_valley = jnp.where(passed == hill_valley.PROBES, Phase.KNOWN, state.phase)
@@ -84,7 +88,10 @@ def judge(config: Config, state: State) -> State:
     bar = best + margin(state.level, population.best_point)
     bar += jnp.where(_settled(state), config.within, 0)
     good = (population.best_value <= bar) & (population.best_value < jnp.inf)
-    probe, untested = hill_valley.next_neighbour(state.probe, archive, population.best_point)
+    good &= ~config.space.is_at_false_bound(population.best_point)
+    end = config.space.snapped(population.best_point)
+    nearby = archive._replace(points=config.space.image_near(archive.points, end))
+    probe, untested = hill_valley.next_neighbour(state.probe, nearby, end)
     phase = jnp.where(good, jnp.where(untested, Phase.BASIN_TEST, Phase.NEW), Phase.LOCAL)
 
     noisy = good & levels.is_noisy(state.records.noise, state.level.curvature)
@@ -121,13 +128,16 @@ def conclude(config: Config, state: State) -> State:
     minimum = row(archive, entry)
     gain = minimum.values - population.best_value
     improves = known & (gain > resolution(config, state, minimum.levels))
+    if config.constrained:  # the evolution strategy can stop well short of a minimum on a boundary
+        slid = known & (state.stop == Stop.SLID.value)
+        improves |= slid & (gain > 10 * resolution(config, state, state.level))
 
     def add(archive: Archive) -> Archive:
         default = archives.default_taboo_distance(archive, old=state.cohort is not None)
         archive = archives.drop(archive, improves & (jnp.arange(len(archive.values)) == entry), now)
         return archives.append(
             archive,
-            population.best_point,
+            config.space.snapped(population.best_point),
             population.best_value,
             jnp.where(improves, minimum.taboo_distances, default),
             now,
@@ -141,15 +151,19 @@ def conclude(config: Config, state: State) -> State:
     distant = jnp.where(blurred, _DISTANT_IN_DOUBT, _DISTANT)
     distant = jnp.where(state.seen.noise > 0, _DISTANT_IN_NOISE, distant)
     flat = known & (jnp.abs(gain) <= doubt) & (apart > distant**2)
+    flat &= _settled(state, strictly=False) | (
+        config.constrained & (state.stop == Stop.STAGNANT.value)
+    )
     return state._replace(
         archive=when(improves | (state.phase == Phase.NEW), add, archive),
         restarts=state.restarts + (state.phase != Phase.UNPLACED).astype(int),
-        seen=state.seen._replace(flat=state.seen.flat | (flat & _settled(state, strictly=False))),
+        seen=state.seen._replace(flat=state.seen.flat | flat),
     )
 
 
 def _measured(config: Config, state: State) -> State:
     at_rest = _settled(state, strictly=False) | (state.stop == Stop.ILL_CONDITIONED.value)
+    at_rest &= config.space.continuous.any()  # or else the value is exact
     best, history = state.population.best_value, longest_history(config)
     return state._replace(level=levels.measure(state.records, best, history, at_rest))
 
@@ -172,8 +186,9 @@ def _tested(config: Config, state: State) -> State:
 
 def _squared_distance(config: Config, points: Array, other: Array) -> Array:
     """From each of `points`, at its own scale."""
-    other = other if points.ndim == 1 else other[None]
-    return squared_norm((points - other) / config.local_scale(points))
+    other, scale = config.space.snapped(other), config.local_scale(points)
+    points = config.space.image_near(points, other)
+    return squared_norm((points - (other if points.ndim == 1 else other[None])) / scale)
 
 
 def _adapted(config: Config, state: State) -> Archive:

@@ -1,0 +1,47 @@
+"""Polishing a root by Gauss–Newton steps, differentiably by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def polish_root(
+    fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: int
+) -> Array:
+    """The root nearby. There may be more equations than variables, each in units of its own."""
+    point, width = lax.stop_gradient(start), lax.stop_gradient(high - low)
+
+    def linearised(point: Array) -> tuple[Array, Array]:
+        """The weights of the equations, and the map from their residuals to the step."""
+        jacobian = lax.stop_gradient(jax.jacfwd(fun)(point)) * width[None]
+        sizes = jnp.max(jnp.abs(jacobian), axis=1)
+        weights = jnp.where(sizes > 0, 1 / sizes, 0)
+        return weights, -width[:, None] * jnp.linalg.pinv(jacobian * weights[:, None]) * weights[
+            None
+        ]
+
+    def times(matrix: Array, vector: Array) -> Array:
+        return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, share, calls = carry
+        (weights, solver), residuals = linearised(point), fun(point)
+        trial = jnp.clip(point + share * times(solver, residuals), low, high)
+        better = jnp.sum((weights * fun(trial)) ** 2) < jnp.sum((weights * residuals) ** 2)
+        carry = jnp.where(better, trial, point), jnp.where(better, 1, share / 4), calls + 1
+        return lax.stop_gradient(carry)
+
+    point, _, _ = lax.while_loop(
+        lambda carry: (carry[1] > 1e-4) & (carry[2] < max_calls),
+        attempt,
+        (point, jnp.ones((), point.dtype), jnp.array(0)),
+    )
+    # A step that is zero in value carries the derivative: dx = −J⁺ df. Each further one, with the
+    # same J, makes the derivatives of one more order exact.
+    solver, still = linearised(point)[1], lax.stop_gradient(fun(point))
+    for _ in range(2):
+        step = times(solver, fun(point) - still)
+        point += step - lax.stop_gradient(step)
+    return point

@@ -1,0 +1,1 @@
+"""Finding every zero of a vector function."""

@@ -1,0 +1,183 @@
+"""The user's variables, and the unit cube in which the search moves.
+
+A periodic variable's period fills all but a margin at each end of the cube, so that a descent can
+cross the seam. An integer variable has a cell for each value. Points of the *cube* have a column
+for each free variable, and points of the *box* one for each variable.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Positive bounds span decades if their ratio is at least this.
+DECADES = 100
+_MARGIN = 0.1
+_PERIOD = 1 - 2 * _MARGIN
+
+
+class Kind(enum.StrEnum):
+    """What a variable is."""
+
+    PLAIN = "plain"
+    LOG = "log"
+    PERIODIC = "periodic"
+    INTEGER = "integer"
+
+
+class Space(NamedTuple):
+    """The variables. A kind that is absent adds nothing to a compiled program."""
+
+    low: Any  # (D,)
+    high: Any  # (D,)
+    free: tuple[int, ...]
+    kinds: tuple[str, ...]  # of each variable; empty if all are plain
+
+    def of_kind(self, kind: Kind) -> np.ndarray:
+        """Which variables are of this kind."""
+        return np.array([own == kind for own in self.kinds or (Kind.PLAIN,) * len(self.low)])
+
+    def freed(self, columns: Any) -> Any:
+        """The columns of the free variables."""
+        return columns if len(self.free) == len(self.low) else columns[..., np.array(self.free)]
+
+    def filled(self, columns: Any) -> Any:
+        """A column for each variable. A fixed one has no range, so it may copy any."""
+        if len(self.free) == len(self.low):
+            return columns
+        places = np.searchsorted(self.free, np.arange(len(self.low)))
+        return columns[..., np.minimum(places, len(self.free) - 1)]
+
+    def to_box(self, unit: Any) -> Any:
+        """Map (n, free) points of the cube to (n, D) points of the box, in JAX or NumPy."""
+        low, high, unit = self.low[None], self.high[None], self.filled(unit)
+        points, xp = unit * (high - low) + low, unit.__array_namespace__()
+        if Kind.LOG in self.kinds:
+            start, length = self._logarithms(xp)
+            spaced = xp.exp(start[None] + unit * length[None])
+            points = xp.where(self.of_kind(Kind.LOG)[None], spaced, points)
+        if Kind.PERIODIC in self.kinds:
+            turned = low + (high - low) * ((unit - _MARGIN) / _PERIOD % 1)
+            points = xp.where(self.of_kind(Kind.PERIODIC)[None], turned, points)
+        if Kind.INTEGER in self.kinds:
+            whole = low + xp.floor(unit * (high - low + 1))
+            points = xp.where(self.of_kind(Kind.INTEGER)[None], whole, points)
+        return points.clip(low, high)
+
+    def to_cube(self, points: Any) -> Any:
+        """The inverse of `to_box`."""
+        xp, low, high = points.__array_namespace__(), self.low[None], self.high[None]
+        unit = (points - low) / xp.where(high > low, high - low, 1)
+        (start, length), log = self._logarithms(xp), self.of_kind(Kind.LOG)[None]
+        spaced = xp.log(xp.where(log, points, 1)) - start[None]
+        unit = xp.where(log, spaced / xp.where(length > 0, length, 1)[None], unit)
+        unit = xp.where(self.of_kind(Kind.PERIODIC)[None], _MARGIN + _PERIOD * unit, unit)
+        centres = (points - low + 0.5) / (high - low + 1)
+        return self.freed(xp.where(self.of_kind(Kind.INTEGER)[None], centres, unit)).clip(0, 1)
+
+    # Points of the cube.
+
+    @property
+    def smallest_scales(self) -> Array:
+        """(free,) low / (high − low) where positive bounds span decades, and inf elsewhere."""
+        low, high = (jnp.asarray(side)[np.array(self.free)] for side in (self.low, self.high))
+        wide = (low > 0) & (high >= DECADES * low)
+        if self.kinds:
+            wide &= self.freed(self.of_kind(Kind.PLAIN))
+        return jnp.where(wide, low / (high - low), jnp.inf)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """(free,) which are not integers."""
+        return ~self.freed(self.of_kind(Kind.INTEGER))
+
+    def snapped(self, unit: Array) -> Array:
+        """The same point of the box, from the centre of each integer's cell."""
+        if Kind.INTEGER not in self.kinds:
+            return unit
+        cells = _like(self.freed(self.high - self.low + 1), unit)
+        centres = (jnp.minimum(jnp.floor(unit * cells), cells - 1) + 0.5) / cells
+        return jnp.where(_like(self.continuous, unit), unit, centres)
+
+    def image_near(self, unit: Array, other: Array) -> Array:
+        """`snapped`, and moved by whole periods to lie nearest to `other`: perhaps outside."""
+        if Kind.PERIODIC in self.kinds:
+            turns = jnp.round((unit - _like(other, unit)) / _PERIOD)
+            periodic = _like(self.freed(self.of_kind(Kind.PERIODIC)), unit)
+            unit = jnp.where(periodic, unit - _PERIOD * turns, unit)
+        return self.snapped(unit)
+
+    def differ_in_an_integer(self, first: Array, second: Array) -> Array | bool:
+        """Two such points are never one minimum."""
+        if Kind.INTEGER not in self.kinds:
+            return False
+        apart = jnp.abs(self.snapped(first) - self.snapped(second))
+        return jnp.any(~self.continuous & (apart * self.freed(self.high - self.low + 1) > 0.5))
+
+    def is_at_false_bound(self, unit: Array) -> Array:
+        """Whether a point is where the cube cuts a periodic variable off."""
+        return jnp.any(self.freed(self.of_kind(Kind.PERIODIC)) & (jnp.abs(unit - 0.5) > 0.499))
+
+    # Points of the box, which keep the full precision of a small number.
+
+    def spans(self, point: Array) -> Array:
+        """(D,) the length that counts as the whole range at a point; 0 if it cannot move."""
+        widths = jnp.asarray(self.high - self.low, float)
+        wide = self.filled(self.smallest_scales) < jnp.inf
+        spans = jnp.where(wide, jnp.minimum(10 * jnp.abs(point), widths), widths)
+        spans = jnp.where(self.of_kind(Kind.LOG), point * self._logarithms(jnp)[1], spans)
+        return jnp.where(self.of_kind(Kind.INTEGER), 0, spans)
+
+    def moved(self, point: Array, steps: Array) -> Array:
+        """The points at (n, D) steps from one, in units of its `spans` and within the box."""
+        points = point[None] + steps * self.spans(point)[None]
+        if Kind.LOG in self.kinds:
+            scaled = point[None] * jnp.exp(steps * self._logarithms(jnp)[1][None])
+            points = jnp.where(self.of_kind(Kind.LOG)[None], scaled, points)
+        return self.wrapped(points).clip(self.low[None], self.high[None])
+
+    def steps_to(self, point: Array, points: Array) -> Array:
+        """The inverse of `moved`, by the shorter way round. Other integers are far off."""
+        spans = self.spans(point)
+        steps = (points - point[None]) / jnp.where(spans > 0, spans, 1)[None]
+        if Kind.LOG in self.kinds:
+            log, length = self.of_kind(Kind.LOG) & (spans > 0), self._logarithms(jnp)[1]
+            steps = jnp.where(log[None], jnp.log(points / point[None]) / length[None], steps)
+        if Kind.PERIODIC in self.kinds:
+            steps -= jnp.where(self.of_kind(Kind.PERIODIC)[None], jnp.round(steps), 0)
+        return steps
+
+    def wrapped(self, points: Any) -> Any:
+        """The points with each periodic variable within its bounds, in JAX or NumPy."""
+        if Kind.PERIODIC not in self.kinds:
+            return points
+        xp, periodic = points.__array_namespace__(), self.of_kind(Kind.PERIODIC)
+        low, high, period = (
+            xp.broadcast_to(a, points.shape)
+            for a in (self.low, self.high, xp.where(periodic, self.high - self.low, 1))
+        )
+        outside = xp.broadcast_to(periodic, points.shape) & ((points < low) | (points >= high))
+        return xp.where(outside, low + (points - low) % period, points)
+
+    def around(self, point: Array) -> tuple[Array, Array]:
+        """Plain bounds for polishing a point: a period, a decade each way, or a fixed integer."""
+        low, high = jnp.asarray(self.low, float), jnp.asarray(self.high, float)
+        for kind, below, above in [
+            (Kind.PERIODIC, point - (high - low) / 2, point + (high - low) / 2),
+            (Kind.LOG, jnp.maximum(point / 10, low), jnp.minimum(point * 10, high)),
+            (Kind.INTEGER, point, point),
+        ]:
+            mask = self.of_kind(kind)
+            low, high = jnp.where(mask, below, low), jnp.where(mask, above, high)
+        return low, high
+
+    def _logarithms(self, xp: Any) -> tuple[Any, Any]:
+        """ln(low) and ln(high / low) of the logarithmic variables, and 0 of the others."""
+        low, high = (xp.log(xp.where(self.of_kind(Kind.LOG), a, 1)) for a in (self.low, self.high))
+        return low, high - low
+
+
+def _like(row: Any, points: Array) -> Array:
+    return jnp.broadcast_to(row, points.shape)

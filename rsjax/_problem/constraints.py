@@ -1,0 +1,109 @@
+"""The user's constraints, reduced to the two numbers that the search reads."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rsjax._problem import checks
+from rsjax._problem.variables import Naming
+
+_EQUALITY = (
+    "constraints holds an equality, which no search of a box can hit. Eliminate a variable with "
+    "it, allow a narrow band such as abs(h(x)) - 1e-6 <= 0, or make it an equation of find_roots"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Inequality:
+    """low <= fun(x, ...) <= high."""
+
+    fun: Callable[..., Any]
+    low: np.ndarray
+    high: np.ndarray
+    named: bool = True  # whether `fun` gets the point in the user's form, or as an array
+    args: tuple[Any, ...] | None = None  # its own, in place of the objective's
+
+    def excesses(self, x: Any, naming: Naming, rest: tuple[Any, ...], xp: Any) -> Any:
+        """A vector that is feasible where it is at most 0."""
+        value = self.fun(
+            naming(x) if self.named else x, *(rest if self.args is None else self.args)
+        )
+        values = _numbers(value, xp)
+        if self.low.size > 1 and self.low.size != values.size:
+            raise ValueError(
+                f"a constraint has {self.low.size} limits, but gave {values.size} values"
+            )
+        sides = [(self.low, self.low - values), (self.high, values - self.high)]
+        return xp.concatenate([xp.where(np.isinf(limit), -1, gap) for limit, gap in sides])
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraints:
+    """A function of what the objective gets, in JAX or NumPy, which gives (violation, barrier)."""
+
+    parts: tuple[Inequality, ...]
+    naming: Naming
+
+    def __call__(self, x: Any, *rest: Any) -> Any:
+        xp: Any = jnp if isinstance(x, jax.Array) else np
+        excesses = xp.concatenate(
+            [part.excesses(x.copy(), self.naming, rest, xp) for part in self.parts]
+        )
+        excesses, limits = xp.where(xp.isnan(excesses), np.inf, excesses), xp.finfo(excesses.dtype)
+        barrier = -xp.sum(xp.log(xp.clip(-excesses, limits.tiny, limits.max)))
+        return xp.stack([xp.sum(xp.maximum(excesses, 0)), barrier])
+
+
+def parse(constraints: Any, naming: Naming, count: int) -> Constraints | None:
+    """The constraints on `count` variables, or None if there are none."""
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    if constraints is None or not listed:
+        return None
+    return Constraints(tuple(_inequality(each, count) for each in listed), naming)
+
+
+def _inequality(given: Any, count: int) -> Inequality:
+    if callable(given):
+        return Inequality(given, *_limits(-np.inf, 0))
+    if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
+        limits = _limits(0, 0 if given["type"] == "eq" else np.inf)
+        return Inequality(given["fun"], *limits, args=tuple(given.get("args", ())))
+    if all(hasattr(given, name) for name in ("fun", "lb", "ub")):
+        return Inequality(given.fun, *_limits(given.lb, given.ub), args=())
+    if all(hasattr(given, name) for name in ("A", "lb", "ub")):
+        matrix = np.array(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
+        if (matrix := np.atleast_2d(matrix)).shape[1] != count:
+            raise ValueError(
+                f"constraints holds a LinearConstraint whose matrix has shape {matrix.shape}, "
+                f"but there are {count} variables"
+            )
+        return Inequality(lambda x: x @ matrix.T, *_limits(given.lb, given.ub), False, ())
+    raise TypeError(
+        "constraints must be a function g with g(x, *args) <= 0, a LinearConstraint, a "
+        f"NonlinearConstraint, or a list of these; got {checks.shown(given)}"
+    )
+
+
+def _limits(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.broadcast_arrays(*(np.array(side, float).ravel() for side in (low, high)))
+    if np.any((low == high) & np.isfinite(low)):
+        raise ValueError(_EQUALITY)
+    if not np.all(low < high):
+        raise ValueError(f"constraints needs lb < ub, got {low} and {high}")
+    return low, high
+
+
+def _numbers(value: Any, xp: Any) -> Any:
+    """What a constraint's function gave, as a flat array."""
+    if isinstance(value, list | tuple):
+        return xp.concatenate([xp.zeros(0), *(_numbers(each, xp) for each in value)])
+    if np.dtype(getattr(value, "dtype", type(value))).kind not in "iufV":
+        raise TypeError(
+            "constraints must give real numbers that are at most 0 where x is feasible, such as "
+            f"x[0] - 1 for x[0] <= 1; got {checks.shown(value)}"
+        )
+    return xp.asarray(value, float).ravel()

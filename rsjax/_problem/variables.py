@@ -1,0 +1,153 @@
+"""The user's description of the variables: their bounds, kinds and names, and guesses at them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Protocol
+
+import jax
+import numpy as np
+
+from rsjax._core.space import Kind, Space
+from rsjax._problem import checks
+
+MOST_GUESSES = 4_096
+
+
+@dataclasses.dataclass(frozen=True)
+class _Variable:
+    low: float
+    high: float
+    _kind: ClassVar[Kind]
+
+    def __post_init__(self) -> None:
+        checks.limits(repr(self), *checks.pairs([(self.low, self.high)], repr(self))[0].tolist())
+
+
+class Log(_Variable):
+    """A positive variable from `low` to `high`, in which every decade gets the same attention."""
+
+    _kind = Kind.LOG
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.low > 0:
+            raise ValueError(f"{self} needs a positive low: give the least size that matters")
+
+
+class Periodic(_Variable):
+    """A variable such as an angle, for which `low` and `high` are the same point."""
+
+    _kind = Kind.PERIODIC
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.low == self.high:
+            raise ValueError(f"{self} has no period: to fix a variable, give a plain pair")
+
+
+class Integer(_Variable):
+    """A whole number from `low` to `high`, both included."""
+
+    _kind = Kind.INTEGER
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(end != math.floor(end) or abs(end) > 2**31 - 1 for end in (self.low, self.high)):
+            raise ValueError(f"{self} needs whole numbers, of size at most {2**31 - 1:,}")
+
+
+class _HasLimits(Protocol):
+    lb: Any
+    ub: Any
+
+
+_Range = Sequence[float] | Log | Periodic | Integer
+Bounds = Sequence[_Range] | Mapping[str, _Range] | np.ndarray | _HasLimits
+
+
+def parse(bounds: Any) -> tuple[Space, tuple[str, ...]]:
+    """The variables, and their names if they have any."""
+    names: tuple[str, ...] = ()
+    kinds: tuple[str, ...] = ()
+    if isinstance(bounds, Mapping):
+        names, bounds = tuple(bounds), list(bounds.values())
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"the keys of bounds must be strings, got {checks.shown(names)}")
+    if isinstance(bounds, Sequence) and any(isinstance(each, _Variable) for each in bounds):
+        kinds = tuple(getattr(each, "_kind", Kind.PLAIN).value for each in bounds)
+        bounds = [(each.low, each.high) if isinstance(each, _Variable) else each for each in bounds]
+    pairs = checks.pairs(bounds, "bounds")
+    for label, pair in zip(names or range(len(pairs)), pairs.tolist(), strict=True):
+        checks.limits(f"bounds[{label!r}]", *pair)
+    low, high = pairs[:, 0].copy(), pairs[:, 1].copy()
+    return Space(low, high, tuple(np.flatnonzero(low < high).tolist()), kinds), names
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """Between the search's arrays and the user's points, which are dicts if there are names."""
+
+    names: tuple[str, ...] = ()
+    kinds: tuple[str, ...] = ()
+
+    def __call__(self, points: Any) -> Any:
+        """One point or several in the user's form. A named integer is an int."""
+        if not self.names:
+            return points
+        named = {}
+        for index, name in enumerate(self.names):
+            column = points[index] if points.ndim == 1 else points[:, index]
+            if self.kinds and self.kinds[index] == Kind.INTEGER:
+                column = int(column) if isinstance(column, np.generic) else column.astype(int)
+            named[name] = column
+        return named
+
+    def labels(self, count: int) -> list[str]:
+        """What to call each of `count` variables in a table or a plot."""
+        names = [name if name.isprintable() else repr(name) for name in self.names]
+        return names or [f"x[{index}]" for index in range(count)]
+
+    def rows(self, argument: str, points: Any, xp: Any = np) -> Any:
+        """The user's points as an array. Named ones are a dict of columns or a list of dicts."""
+        if isinstance(points, Sequence) and points and all(isinstance(p, Mapping) for p in points):
+            return xp.stack([self.rows(argument, point, xp) for point in points])
+        if hasattr(points, "keys") and self.names:
+            if set(keys := list(points.keys())) != set(self.names):
+                raise ValueError(
+                    f"{argument} must have the names of bounds, {checks.shown(self.names)}; "
+                    f"got {checks.shown(keys)}"
+                )
+            points = [points[name] for name in self.names]
+            return xp.stack(xp.broadcast_arrays(*(xp.asarray(c, float) for c in points)), axis=-1)
+        return xp.asarray(points, float)
+
+
+def guesses(x0: Any, space: Space, naming: Naming) -> np.ndarray | None:
+    """`x0` as rows, padded with inf so that a few more or fewer compile nothing."""
+    if x0 is None:
+        return None
+    count = len(space.low)
+    try:
+        points = naming.rows("x0", jax.device_get(x0) if isinstance(x0, jax.Array) else x0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 must be points, got {checks.shown(x0)} ({error})") from None
+    if points.size and (points.ndim > 2 or np.atleast_2d(points).shape[1] != count):
+        raise ValueError(f"x0 must have shape ({count},) or (k, {count}), got {points.shape}")
+    if len(points := points.reshape(-1, count)) > MOST_GUESSES:
+        raise ValueError(f"x0 may hold at most {MOST_GUESSES:,} points, got {len(points):,}")
+    with np.errstate(invalid="ignore"):
+        inside = space.wrapped(points)
+    wrong = ~((space.low <= inside) & (inside <= space.high))
+    wrong |= space.of_kind(Kind.INTEGER) & (inside != np.round(inside))
+    for row, column in np.argwhere(wrong)[:1].tolist():
+        whole = "a whole number " * bool(space.of_kind(Kind.INTEGER)[column])
+        raise ValueError(
+            f"x0 must lie within the bounds: point {row} has {points[row, column]} for variable "
+            f"{naming.names[column] if naming.names else column}, which must be {whole}from "
+            f"{space.low[column]} to {space.high[column]}"
+        )
+    rows = 8
+    while rows < len(inside):
+        rows *= 4
+    return np.concatenate([inside, np.full((min(rows, MOST_GUESSES) - len(inside), count), np.inf)])

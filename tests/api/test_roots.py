@@ -1,0 +1,202 @@
+"""Every zero once, to full precision and in any units, and no near miss among them."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, switched
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rsjax
+from rsjax import Integer, Log, Periodic
+
+PI = np.pi
+
+
+def in_single_precision(x):
+    x = x.astype(jnp.float32)
+    return (x**3 - 2 * x + 0.3).astype(float)
+
+
+# A function, its bounds, its roots, and how well arithmetic determines them.
+LINES = {
+    "chebyshev": (
+        lambda x: jnp.cos(20 * jnp.arccos(x)), (-1, 1), np.cos(np.arange(0.5, 20) * PI / 20), 1e-14
+    ),
+    "double": (lambda x: (x - 1) ** 2 * (x + 2), (-5, 5), [1, -2], 1e-10),
+    "double, expanded": (lambda x: x**3 - 3 * x + 2, (-5, 5), [1, -2], 1e-7),
+    "triple, expanded": (lambda x: x**3 - 3 * x**2 + 3 * x - 1, (-5, 5), [1], 1e-4),
+    "close": (lambda x: (x - 1) * (x - 1.0001) * (x - 1.0002), (-9, 9), [1, 1.0001, 1.0002], 1e-13),
+    "poles": (jnp.tan, (-5, 5), [-PI, 0, PI], 1e-14),
+    "kinks": (lambda x: jnp.abs(x * x - 1), (-3, 3), [-1, 1], 1e-14),
+    "beside NaN": (lambda x: jnp.sqrt(x) - 1e-3, (-3, 3), [1e-6], 1e-17),
+    "on the bounds": (lambda x: x * (x - 1), (0, 1), [0, 1], 1e-15),
+    "steep": (lambda x: jnp.exp(x) - 2, (-100, 100), [np.log(2)], 1e-15),
+    "fading": (lambda x: x * jnp.exp(-x * x), (-10, 10), [0], 1e-15),
+    "float32": (in_single_precision, (-3, 3), np.roots([1, 0, -2, 0.3]), 1e-6),
+    "near miss": (lambda x: x * x + 1e-4, (-1, 1), [], 0),
+    "nearer miss": (lambda x: x * x + 1e-12, (-1, 1), [], 0),
+    "miss in a wide box": (lambda x: x * x + 1e-4, (-1e6, 1e6), [], 0),
+    "just outside": (lambda x: x + 1e-9, (0, 1), [], 0),
+    "jump": (lambda x: jnp.sign(x - 0.3) + x, (-0.5, 0.9), [], 0),
+}  # fmt: skip
+line, of_line = switched({name: case[0] for name, case in LINES.items()})
+
+
+def switch(x):
+    return 3 / (1 + x[::-1] ** 3) - x
+
+
+STATES = [[2.99627476, 0.10752864], [0.10752864, 2.99627476], [1.16403514, 1.16403514]]
+plane, of_plane = switched(
+    {
+        "slopes": jax.grad(himmelblau),
+        "switch": switch,
+        "tangent": lambda x: jnp.array([x @ x - 1, x[1] - 1]),
+        "secant": lambda x: jnp.array([x @ x - 1, x[1] - 1 + 1e-8]),
+        "passant": lambda x: jnp.array([x @ x - 1, x[1] - 1 - 1e-8]),
+        "ring": lambda x: jnp.array([x @ x - 1, 0]),
+        "line": lambda x: (x[0] + x[1] - 1) * jnp.array([1, 2]),
+    }
+)
+
+
+def scaled_plane(x, case, rates, units):
+    return rates * plane(x / units, case)
+
+
+def solve(name, box, seeds=range(4), rates=(1.0, 1.0), units=(1.0, 1.0), **options):
+    args = (*of_plane(name), np.array(rates), np.array(units))
+    bounds = np.outer(units, box)
+    return rsjax.find_roots_many(scaled_plane, bounds, args, seeds=seeds, jit=True, **options)
+
+
+def assert_roots(result, expected, atol, units=1):
+    assert result.success == (len(expected) > 0)
+    assert "isolated" not in result.message
+    assert len(result.minima) == len(expected)
+    if len(expected):
+        assert_same_points(result.minima / units, expected, atol)
+
+
+@pytest.mark.parametrize("name", LINES)
+def test_one_equation(name):
+    _, bounds, expected, atol = LINES[name]
+    options = {"seeds": range(4), "budget": 6_000, "jit": True}
+    for result in rsjax.find_roots_many(line, [bounds], of_line(name), **options):
+        assert_roots(result, expected, atol)
+
+
+def test_with_no_root_the_result_says_how_near_it_came():
+    result = rsjax.find_roots(lambda x: x[0] ** 2 + 1e-4, [(-1, 1)], budget=500, jit=False)
+    assert (result.success, result.minima.shape) == (False, (0, 1))
+    assert "no roots" in result.message
+    assert "residual of 0.0001" in result.message
+    allowed = rsjax.find_roots(
+        lambda x: x[0] ** 2 + 1e-4, [(-1, 1)], budget=500, tol=1e-3, jit=False
+    )
+    assert_roots(allowed, [0], 1e-2)
+
+
+def test_the_nine_stationary_points_of_himmelblau():
+    for result in solve("slopes", (-6, 6)):
+        assert len(result.minima) == 9
+        assert np.abs(result.minima[:, None] - MINIMA[None]).max(axis=2).min(axis=0).max() < 1e-6
+        assert result.values.max() < 1e-12
+        assert np.all(np.diff(result.minima[:, 0]) > 0.01)
+
+
+powers = st.floats(-12, 12).map(lambda power: 10**power)
+
+
+@given(st.tuples(powers, powers), st.tuples(powers, powers), st.integers(0, 999))
+def test_the_units_of_equations_and_variables_do_not_matter(rates, units, seed):
+    (result,) = solve("switch", (0, 4), [seed], rates, units, budget=2_000)
+    assert_roots(result, STATES, 1e-8, np.array(units))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("tangent", [[0, 1]]), ("secant", [[2e-8**0.5, 1], [-(2e-8**0.5), 1]]), ("passant", [])],
+)
+def test_a_line_that_touches_cuts_or_misses_a_circle(name, expected):
+    for result in solve(name, (-2, 2), budget=5_000):
+        assert_roots(result, expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["ring", "line"])
+def test_a_continuum_is_reported(name):
+    for result in solve(name, (-2, 2), budget=2_000):
+        assert "roots may not be isolated" in result.message
+
+
+def test_eighty_one_roots():
+    result = rsjax.find_roots(lambda x: jnp.sin(PI * x), [(-1.4, 1.4)] * 4)
+    assert result.compiled
+    assert_roots(result, list(itertools.product([-1, 0, 1], repeat=4)), 1e-15)
+
+
+def test_python_is_called_once_for_each_evaluation_with_more_equations_than_unknowns(tmp_path):
+    calls = []
+
+    def residuals(x, gap):
+        calls.append(x)
+        return [x[0] ** 2 - 4, x[1] - x[0], x[0] * x[1] - 4 - gap]
+
+    options = {"jit": False, "budget": 600}
+    result = rsjax.find_roots(residuals, BOX, (0.0,), **options)
+    assert len(calls) == result.nfev == 600
+    assert_roots(result, [[-2, -2], [2, 2]], 1e-14)
+    assert not rsjax.find_roots(residuals, BOX, (1e-8,), **options).success
+
+    saved = options | {"checkpoint": tmp_path / "run"}
+    rsjax.find_roots(residuals, BOX, (0.0,), callback=lambda so_far: so_far.nfev > 50, **saved)
+    assert_identical(rsjax.find_roots(residuals, BOX, (0.0,), **saved), result)
+
+
+def test_every_kind_of_variable_with_a_constraint_and_a_guess():
+    def residuals(p):
+        assert p["angle"] != 0.5
+        assert isinstance(p["n"], int)
+        assert p["n"] != 2
+        return [np.sin(p["angle"]), np.log10(p["rate"]) + 3 * p["n"]]
+
+    bounds = {"angle": Periodic(0, 2 * PI), "rate": Log(1e-10, 10), "n": Integer(0, 3)}
+    guess = {"angle": -PI, "rate": 1e-9, "n": 3}
+    result = rsjax.find_roots(
+        residuals, bounds, constraints=lambda p: 0.5 - abs(p["n"] - 2), x0=guess, budget=1_500
+    )
+    roots = result.minima
+    found = np.column_stack([np.cos(roots["angle"]), np.log10(roots["rate"]), roots["n"]])
+    assert_same_points(found, [(c, -3 * n, n) for c in (1, -1) for n in (0, 1, 3)], 1e-13)
+    assert roots["n"][np.argmin(result.found_at)] == 3
+
+
+@pytest.mark.parametrize("jit", [None, False])
+@pytest.mark.parametrize(
+    ("fun", "kind", "message"),
+    [
+        (lambda x: np.ones(2 + int(x[0] > 0)), ValueError, "as many residuals"),
+        (lambda x: [], ValueError, "from 1 to 100,000 residuals, got 0"),
+        (lambda x: x * 1j, TypeError, r"complex.*\.imag"),
+        (lambda x: None, TypeError, "fun must return"),
+    ],
+)
+def test_bad_residuals(fun, kind, message, jit):
+    with pytest.raises(kind, match=message):
+        rsjax.find_roots(fun, BOX, jit=jit)
+
+
+def test_roots_have_the_derivatives_of_the_closed_form(x64):
+    def residuals(x, a):
+        return [1e9 * (x[0] ** 2 - a), x[1] - x[0] ** 3, 1e-9 * (x[0] * x[1] - a**2)]
+
+    def root(a):
+        return rsjax.refine(residuals, [[2.1, 7.9]], [(0, 9)] * 2, (a,), roots=True)[0]
+
+    np.testing.assert_allclose(root(4.0), [2, 8], rtol=1e-15)
+    np.testing.assert_allclose(jax.jacrev(root)(4.0), [1 / 4, 3], rtol=1e-13)
+    np.testing.assert_allclose(jax.hessian(root)(4.0), [-1 / 32, 3 / 8], rtol=1e-12)
