@@ -9,16 +9,28 @@ from jax.typing import ArrayLike
 
 # Up to this length a sum is written out term by term, which fuses with its neighbours.
 _UNROLL = 5
+# XLA's CPU back end vectorises a product of matrices only if one side is at most this long.
+_NARROW = 32
 
 
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """`left @ right` for a matrix `right`, at full precision on every device."""
     left, right = jnp.asarray(left), jnp.asarray(right)
+    if left.ndim == 2 and min(len(left), *right.shape) > _NARROW:
+        return lax.platform_dependent(left, right, cpu=_row_by_row, default=_product)
     if len(right) > _UNROLL:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+        return _product(left, right)
     lead = (None,) * (left.ndim - 1)
     terms = (left[..., k, None] * right[k][lead] for k in range(len(right)))
     return functools.reduce(operator.add, terms)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _row_by_row(left: Array, right: Array) -> Array:
+    return lax.map(lambda row: _product(row, right), left)
 
 
 def total(terms: Array) -> Array:

@@ -33,7 +33,7 @@ def test_misuse_is_named_and_loses_nothing():
     points = search.ask()
     with pytest.raises(ValueError, match=f"each of the {len(points)} points asked, got 2"):
         search.tell([1, 2])
-    with pytest.raises(ValueError, match=r"shape \(8, 2\)"):
+    with pytest.raises(ValueError, match=rf"shape \({len(points)}, 2\)"):
         search.tell(points)
     with pytest.raises(TypeError, match="real numbers"):
         search.tell([None] * 8)

@@ -3,7 +3,7 @@ import pytest
 from helpers import MINIMA
 
 import rsjax
-from rsjax._api.result import Log
+from rsjax._api.result import Record
 from rsjax._experiments import competition
 from rsjax._experiments.mmpb_study import peak_ratios
 from rsjax._experiments.scores import Report, count_found, score_run
@@ -49,7 +49,7 @@ def test_action_0_clears_the_set_and_a_point_outside_the_box_finds_nothing():
 
 
 def result_with(points, found_at, dropped_at):
-    log = Log(
+    log = Record(
         np.array(points), np.full(len(points), -200.0), np.array(found_at), np.array(dropped_at)
     )
     fields = dict.fromkeys(

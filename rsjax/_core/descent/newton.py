@@ -27,6 +27,7 @@ _FLATTENING = 2  # the most by which one step may lower the curvature in all dir
 _GROWTH, _LONGEST = 10, 0.3  # a step is at most this many of the last, and this share of the box
 _DIFFERENCE = 1e-4  # as a share of the step
 _MOST_REJECTIONS = 6  # of one step
+_EARLY, _MORE_REJECTIONS = 12, 12  # the first steps may be far longer than the basin is wide
 
 
 class Newton(NamedTuple):
@@ -141,7 +142,9 @@ def told(config: Config, descent: Newton, readings: Readings, tol: Array) -> New
         armijo &= jnp.all((trial < jnp.inf) | (index >= end))
     accepted = jnp.where(descent.iterations > 0, armijo, trial[0] < jnp.inf)
     share = jnp.where(rise < jnp.inf, jnp.clip(rate / (2 * (rate - rise)), 0.1, 0.5), 0.2)
-    rejections = jnp.where(descent.iterations > 0, descent.rejections + 1, _MOST_REJECTIONS)
+    rejections = jnp.where(
+        descent.iterations > 0, descent.rejections + 1, _MOST_REJECTIONS + _MORE_REJECTIONS
+    )
     descent = descent._replace(
         trial=trial,
         barrier=barrier,
@@ -156,7 +159,8 @@ def is_over(config: Config, descent: Newton, tol: Array) -> Array:
     """Whether the descent has come to rest, within rounding or well within `tol`, or is stuck."""
     promise, eps = descent.promise, jnp.finfo(descent.value.dtype).eps
     sloping = (promise > 0) & (promise < jnp.inf)
-    stuck = (descent.rejections >= _MOST_REJECTIONS) | ((descent.iterations > 0) & ~sloping)
+    patience = _MOST_REJECTIONS + jnp.where(descent.iterations < _EARLY, _MORE_REJECTIONS, 0)
+    stuck = (descent.rejections >= patience) | ((descent.iterations > 0) & ~sloping)
     level = promise < config.dimension * config.value_rounding * jnp.abs(descent.value)
     level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
     level |= descent.barrier is not None and descent.barrier.closed

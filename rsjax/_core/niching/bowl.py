@@ -87,6 +87,9 @@ def destination(config: Config, descent: Newton, archive: Archive) -> tuple[Arra
     point, value, miss = row((archive.points, archive.values, misses), entry)
     apart, above = squared_norm((point - here) / scale), descent.value - value
     aimed = (miss < _AIM**2 * apart) & (jnp.abs(above - descent.promise) < _AIM * above)
+    # In a narrow valley a near miss may be the next valley: it must lie within the model's contour.
+    widths = 2 * descent.promise * jnp.sum(descent.factor**2, axis=0)
+    aimed &= jnp.all((point - target[0]) ** 2 <= widths)
     there = (apart < jnp.finfo(here.dtype).eps ** 0.75) & (above >= 0) & (miss < jnp.inf)
     entry_fits = ~jnp.asarray(config.space.differ_in_an_integer(point, here))
     return entry, (descent.iterations > 2) & entry_fits & ((aimed & (apart < _NEAR**2)) | there)

@@ -117,7 +117,8 @@ def _restart(config: Config, state: State) -> State:
     guessed = state.is_guessed(config)
     planned = guessed if state.starts is None else jnp.any(state.starts.waiting)
     relative = end.stretched(1 / config.local_scale(end.mean))
-    slid = state.sliding | (state.stop == Stop.SLID.value)
+    stalled = state.sliding & (state.stop != Stop.SLID.value)
+    slid = stalled | (state.stop == Stop.SLID.value)
     aside, clock = tested | state.sliding, state.evaluations
     if state.seen.refusals is not None:  # or a kind of restart that stays infeasible keeps its turn
         clock += state.seen.refusals.total
@@ -134,7 +135,7 @@ def _restart(config: Config, state: State) -> State:
     if state.isolation is not None:
         newest = jnp.sum(state.archive.found_at > 0) - 1
         suspect = isolation.is_suspect(newest, relative.condition, relative.spread, slid)
-        test = isolation.after_new(newest, suspect)
+        test = isolation.after_new(newest, suspect | (stalled & config.adaptive_tol))
         doubted = (landing == ELSEWHERE) & ~planned & ~state.seen.flat & (state.seen.noise == 0)
         state = state._replace(isolation=choose(doubted, test, state.isolation))
         state = when(state.testing, partial(_begin_test, config), state)

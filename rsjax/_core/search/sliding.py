@@ -96,6 +96,8 @@ def _ended(config: Config, entry: Array, known: Array, back: Array, state: State
     descent = choose(tested & (own.bottom.value <= descent.value), undone, descent)
     point = newton.place(config, descent)
     width = jnp.clip(descent.stride, jnp.finfo(point.dtype).eps ** 0.4, 1e-2)
+    # At the edge of a region that is ruled out, a narrow population could only creep along it.
+    width = jnp.where(jnp.all(descent.trial < jnp.inf), width, 1e-2)
     end = population_around(point, descent.value, width, most_elites(config))
     end = end.stretched(config.local_scale(point))
 
