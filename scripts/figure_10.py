@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from rsjax import Method
 from rsjax._experiments.mmpb_study import Setting, run_setting
 
-METHODS = {"rs-cmsa-es": "DRS-CMSA-ES", "rs-cmsa-esii": "DRS-CMSA-ESII", "rs-cmsa-scout": "default"}
+METHODS = {"rs-cmsa-es": "DRS-CMSA-ES", "rs-cmsa-esii": "DRS-CMSA-ESII", None: "default"}
 DIMENSIONS = (5, 10, 20)
 
 arguments = options(

@@ -20,13 +20,14 @@ for family, dimension in SETTINGS:
             jax.vmap(partial(random_composition, family=family, dimension=dimension))(keys)
         )
     ratios = []
-    for method in ("rs-cmsa-esii", "rs-cmsa-scout"):
+    for method in ("rs-cmsa-esii", None):
         results = rsjax.minimize_many(
             lambda x, function: function(x),
             [(-5, 5)] * dimension,
             seeds=range(count),
             batched_args=(batch,),
             budget=200_000 if dimension == 2 else 400_000,
+            tol=1e-5,
             method=method,
         )
         distances = [
@@ -37,7 +38,7 @@ for family, dimension in SETTINGS:
     for column, samples in zip(columns, [*ratios, ratios[1] - ratios[0]], strict=True):
         column.append((samples.mean(), standard_error(samples)))
 
-print_row("Functions", "rs-cmsa-esii", "rs-cmsa-scout", "Paired gain", header=True)
+print_row("Functions", "rs-cmsa-esii", "Default", "Paired gain", header=True)
 names = [f"CF{family}, D = {dimension}" for family, dimension in SETTINGS]
 for row in zip([*names, "Mean"], *(with_mean(*np.transpose(c)) for c in columns), strict=True):
     print_row(*row)

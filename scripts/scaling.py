@@ -35,7 +35,7 @@ def measure(
 
 SWEEPS = {
     "budget": [10**5, 10**6, 10**7],  # first, while the peak memory is its own
-    "minima": [10, 100, 1_000],
+    "minima": [10, 100, 1_000, 10_000],
     "seeds": [2, 20, 200],
     "dimension": [2, 10, 30, 100],
 }

@@ -1,4 +1,4 @@
-"""The default method with each part of scouting taken out, on the problems where it matters."""
+"""rs-cmsa-scout with each part of scouting taken out, on the problems where it matters."""
 
 from unittest import mock
 
@@ -29,7 +29,7 @@ for name, changes in VARIANTS.items():
     jax.clear_caches()
     module = generation if "local_threshold_factor" in changes else scouting
     with mock.patch.dict(vars(module), changes):
-        rows = study(Method.named(), PROBLEMS, seeds)
+        rows = study(Method.named("rs-cmsa-scout"), PROBLEMS, seeds)
     print_row(
         name, *with_mean([r["peak_ratio"] for r in rows], [r["standard_error"] for r in rows])
     )

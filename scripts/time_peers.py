@@ -112,7 +112,7 @@ def compiled(program: Callable, runs: int) -> Callable[[], object]:
     return lambda: executable(keys).block_until_ready()
 
 
-def rsjax_seconds(problem: Problem, method: str, runs: int, **how: int) -> float:
+def rsjax_seconds(problem: Problem, method: str | None, runs: int, **how: int) -> float:
     work = partial(
         solve, problem, range(runs), Method.named(method), Execution(progress=False, **how)
     )
@@ -135,7 +135,7 @@ def time_runs(runs: int) -> None:
     for problem in map(cec2013, PROBLEMS):
         table.append(
             [
-                rsjax_seconds(problem, "rs-cmsa-scout", runs),
+                rsjax_seconds(problem, None, runs),
                 rsjax_seconds(problem, "rs-cmsa-esii", runs),
                 core_seconds(partial(modcma_run, problem.number, 1)),
                 core_seconds(evosax_runs(problem.fun, problem.bounds, problem.budget, runs)) / runs,
@@ -144,7 +144,7 @@ def time_runs(runs: int) -> None:
         )
         print_row(problem.number, *(f"{seconds:.2f}" for seconds in table[-1]))
     print_row("Sum", *(f"{seconds:.2f}" for seconds in np.sum(table, axis=0)))
-    vmapped = rsjax_seconds(cec2013(13), "rs-cmsa-scout", runs, batch_size=runs)
+    vmapped = rsjax_seconds(cec2013(13), None, runs, batch_size=runs)
     print(f"\nProblem 13 under vmap: {vmapped:.2f}")
 
 

@@ -19,6 +19,7 @@ from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing import trace
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
+from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, Outcome, drive
 from rsjax._runtime.workers import Mapper
 
@@ -45,6 +46,7 @@ def minimize(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
 ) -> Result:
     """Find all the global minima of a function in a box.
 
@@ -80,6 +82,8 @@ def minimize(
         x0: A point or several, at which the first descents begin.
         vectorized: Whether `fun` takes (k, D) points and returns (k,) values. The constraints
             still take one point.
+        device: "cpu", "gpu", or JAX devices, for a compiled search. By default a GPU gets 32 or
+            more runs and costly objectives, and the CPU the rest.
 
     Returns:
         The minima, best first. An exception on the way, Ctrl-C included, carries what was found
@@ -95,6 +99,7 @@ def minimize(
         bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
     )
     execution = Execution(
+        device=device,
         jit=jit,
         workers=workers,
         dtype=dtype,
@@ -134,6 +139,7 @@ def minimize_many(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
 ) -> list[Result]:
     """Run `minimize` for each seed, in one compiled program on all cores, devices and hosts.
 
@@ -158,6 +164,7 @@ def minimize_many(
         bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
     )
     execution = Execution(
+        device=device,
         jit=jit,
         workers=workers,
         batch_size=batch_size,

@@ -14,6 +14,7 @@ from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
+from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, drive
 from rsjax._runtime.workers import Mapper
 
@@ -37,6 +38,7 @@ def find_roots(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
 ) -> Result:
     """Find all the zeros of a function in a box, each once and to full precision.
 
@@ -61,6 +63,7 @@ def find_roots(
     """
     config = _configure(bounds, budget, tol, max_minima)
     execution = Execution(
+        device=device,
         jit=jit,
         workers=workers,
         dtype=dtype,
@@ -94,6 +97,7 @@ def find_roots_many(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
 ) -> list[Result]:
     """Run `find_roots` for each seed, on `fun(x, *args, *batched_args)`.
 
@@ -101,6 +105,7 @@ def find_roots_many(
     """
     config = _configure(bounds, budget, tol, max_minima)
     execution = Execution(
+        device=device,
         jit=jit,
         workers=workers,
         batch_size=batch_size,

@@ -13,6 +13,7 @@ from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure_tracking, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
+from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, Outcome, drive
 from rsjax._runtime.runs import host_row
 from rsjax._runtime.workers import Mapper
@@ -38,6 +39,8 @@ def track(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
+    detect: bool = True,
 ) -> History:
     """Follow all the global minima of a function that changes.
 
@@ -51,6 +54,7 @@ def track(
         noise: The most by which two evaluations of one point may differ without a change. If it
             is set, `tol` is ten times it by default.
         constraints: A function among them gets what `fun` gets, t included.
+        detect: False tells the search of each change, so that it spends nothing on noticing.
 
     The other arguments are those of `minimize`.
 
@@ -74,9 +78,15 @@ def track(
         noise=noise,
         method=method,
         constraints=constraints,
+        detect=detect,
     )
     execution = Execution(
-        jit=jit, workers=workers, dtype=dtype, checkpoint=checkpoint, progress=progress
+        device=device,
+        jit=jit,
+        workers=workers,
+        dtype=dtype,
+        checkpoint=checkpoint,
+        progress=progress,
     )
     objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
     config, objective = posed(config, objective, constraints, x0, vectorized)
@@ -105,6 +115,8 @@ def track_many(
     constraints: Any = None,
     x0: Any = None,
     vectorized: bool = False,
+    device: Device = None,
+    detect: bool = True,
 ) -> list[History]:
     """Run `track` for each seed, on `fun(x, t, *args, *batched_args)`.
 
@@ -119,8 +131,10 @@ def track_many(
         noise=noise,
         method=method,
         constraints=constraints,
+        detect=detect,
     )
     execution = Execution(
+        device=device,
         jit=jit,
         workers=workers,
         batch_size=batch_size,

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from rsjax import benchmarks
 from rsjax._cli.tunable_table import tunable_table
 from rsjax._core.method import DEFAULT, FORMER_DEFAULTS, Method
-from rsjax._experiments import cec_study, published, tunable_study
+from rsjax._experiments import cec2022_study, cec_study, published, tunable_study
 from rsjax._experiments.mmpb_study import Setting, run_setting
 from rsjax._experiments.summary import Summary, method_in, open_summary
 from rsjax._experiments.tunable_entries import Run
@@ -80,18 +80,25 @@ def mmpb(arguments: Namespace) -> None:
     """Track the moving peaks at each shift, and print the table beside the paper's."""
     method = _method(arguments)
     setting = Setting(
-        arguments.dimension, arguments.globals, arguments.locals, arguments.box, arguments.steps
+        arguments.dimension,
+        arguments.globals,
+        arguments.locals,
+        arguments.box,
+        arguments.steps,
+        arguments.shared_width,
     )
     summary = open_summary(
         arguments.out, "shifts", method, _settings("mmpb", arguments) | setting._asdict()
     )
-    how = {"dtype": arguments.dtype, "batch_size": arguments.batch_size}
+    how = _how(arguments)
     for shift in tqdm(arguments.shift, unit="shift", leave=False):
         if str(shift) not in summary.rows:
             summary.add(str(shift), run_setting(setting, shift, arguments.seeds, method, **how))
 
     rival = published.counterpart(arguments.method)
-    paper = published.TABLE_III[rival] if setting == Setting() else {}
+    paper = (
+        published.TABLE_III[rival] if setting == Setting(shared_width=setting.shared_width) else {}
+    )
     rows = [["S", "mean peak ratio", "paper"]]
     for shift in sorted(map(float, summary.rows)):
         row = summary.rows[str(shift)]
@@ -101,16 +108,52 @@ def mmpb(arguments: Namespace) -> None:
         )
     print(
         f"MMPB{setting[:3]} in [-{setting.box:g}, {setting.box:g}], {setting.steps} steps, "
-        f"{_described(arguments)}"
+        f"{'one width, ' * setting.shared_width}{_described(arguments)}"
     )
     print(table(rows))
     print(f"paper: dynamic {rival} as published in Table III of Ahrari et al. (2022)")
 
 
+def cec2022(arguments: Namespace) -> None:
+    """Track each problem, and print the table beside the best entry's."""
+    method, how = _method(arguments), _how(arguments) | {"detect": arguments.detect}
+    settings = _settings("cec2022", arguments) | {"detect": arguments.detect}
+    summary = open_summary(arguments.out, "problems", method, settings, ("peak_ratio",))
+    for number in tqdm(arguments.problems, unit="problem", leave=False):
+        if str(number) not in summary.rows:
+            row = cec2022_study.run_problem(
+                benchmarks.cec2022(number), arguments.seeds, method, **how
+            )
+            summary.add(str(number), row)
+
+    problems = [benchmarks.cec2022(number) for number in sorted(map(int, summary.rows))]
+    rows = [summary.rows[str(problem.number)] for problem in problems]
+    figures = [
+        [*row["by_accuracy"], published.DAEA[p.number - 1]]
+        for p, row in zip(problems, rows, strict=True)
+    ]
+    errors = [row["standard_error"] for row in rows]
+    lines = [
+        [*label, *(f"{figure:.3f}" for figure in (*some[:3], error, some[3]))]
+        for label, some, error in zip(
+            [*((p.number, p.name, p.dimension) for p in problems), ("mean", "", "")],
+            [*figures, np.mean(figures, axis=0)],
+            [*errors, np.linalg.norm(errors) / len(errors)],
+            strict=True,
+        )
+    ]
+    changes = "detected" if arguments.detect else "announced"
+    print(f"CEC 2022, peak ratios, changes {changes}, {_described(arguments)}")
+    print(table([["problem", "function", "D", "1e-3", "1e-4", "1e-5", "+-", "DAEA"], *lines]))
+    print("DAEA: the best entry, as published by the organisers. They ranked by 1e-4.")
+
+
+def _how(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("dtype", "batch_size", "device")}
+
+
 def _execution(arguments: Namespace) -> Execution:
-    return Execution(
-        jit=True, dtype=arguments.dtype, batch_size=arguments.batch_size, progress=False
-    )
+    return Execution(jit=True, progress=False, **_how(arguments))
 
 
 def _method(arguments: Namespace) -> Method:

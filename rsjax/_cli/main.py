@@ -86,7 +86,20 @@ def _parser() -> argparse.ArgumentParser:
     peaks.add_argument(
         "--box", type=_length, default=1.0, metavar="B", help="the box is [-B, B]^D (default: 1)"
     )
+    peaks.add_argument(
+        "--shared-width", action="store_true", help="give all the global cones one width"
+    )
     _add_study_options(peaks, seeds="0-29")
+
+    dynamic = suites.add_parser("cec2022", help="the dynamic suite of CEC 2022")
+    dynamic.set_defaults(command=bench.cec2022)
+    dynamic.add_argument(
+        "--problems", type=_integers(1, 24), default="1-24", help="(default: %(default)s)"
+    )
+    dynamic.add_argument(
+        "--detect", action="store_true", help="pay for noticing changes, which the rules announce"
+    )
+    _add_study_options(dynamic, seeds="1-30")
 
     scoring = commands.add_parser(
         "score", help="score competition files, or compare several entries"
@@ -117,6 +130,7 @@ def _add_study_options(parser: argparse.ArgumentParser, seeds: str | None) -> No
         metavar="N",
         help="runs that a device takes at once under vmap",
     )
+    add("--device", choices=["cpu", "gpu"], help="(default: a GPU for 32 runs or more)")
     add("--out", type=Path, metavar="DIR", help="where to write results, and to resume from")
 
 

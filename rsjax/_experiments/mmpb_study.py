@@ -26,11 +26,12 @@ class Setting(NamedTuple):
     local_count: int = 5
     box: float = 1.0
     steps: int = 60
+    shared_width: bool = False
 
 
 def instances(setting: Setting, shift: float, seeds: Sequence[int]) -> MovingPeaks:
     """An instance for each seed, stacked, in float64."""
-    dimension, global_count, local_count, box, steps = setting
+    dimension, global_count, local_count, box, steps, shared_width = setting
     if (size := 8 * len(seeds) * steps * (global_count + local_count) * dimension) > _MOST_BYTES:
         raise ValueError(
             f"these instances would take {size / 2**30:,.1f} GiB, and the limit is "
@@ -40,7 +41,16 @@ def instances(setting: Setting, shift: float, seeds: Sequence[int]) -> MovingPea
     def generate(seed: jax.Array) -> MovingPeaks:
         # The search's random numbers come from the bare seed, so the landscape's must not.
         key = jax.random.fold_in(jax.random.key(seed), 2**31)
-        return mmpb(key, dimension, global_count, local_count, shift=shift, box=box, steps=steps)
+        return mmpb(
+            key,
+            dimension,
+            global_count,
+            local_count,
+            shift=shift,
+            box=box,
+            steps=steps,
+            shared_width=shared_width,
+        )
 
     with jax.enable_x64(True):
         return jax.device_get(jax.vmap(generate)(jax.numpy.array(seeds)))

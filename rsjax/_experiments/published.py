@@ -1,4 +1,4 @@
-"""Figures published by Ahrari, Elsayed, Sarker, Essam and Coello Coello (2022). None is ours."""
+"""Published figures. The tables are of Ahrari, Elsayed, Sarker, Essam and Coello Coello (2022)."""
 
 # Table II: the peak ratio on problems 1 to 20, averaged over the accuracies 1e-3, 1e-4 and 1e-5.
 TABLE_II = {
@@ -18,6 +18,12 @@ TABLE_III = {
     "rs-cmsa-esii": {0.1: 0.993, 0.2: 0.993, 0.3: 0.992, 0.4: 0.994, 0.5: 0.993},
     "rs-cmsa-es": {0.1: 0.981, 0.2: 0.976, 0.3: 0.981, 0.4: 0.981, 0.5: 0.970},
 }
+
+# CEC 2022: the peak ratio on problems 1 to 24 of DAEA, the best entry, on the organisers' slides.
+DAEA = (
+    0.753, 1.000, 1.000, 1.000, 0.653, 0.337, 0.665, 0.687, 0.687, 0.636, 0.605, 0.584,
+    0.645, 0.622, 0.480, 0.584, 0.649, 0.971, 0.838, 0.951, 0.565, 0.428, 0.602, 0.524,
+)  # fmt: skip
 
 
 def counterpart(method: str) -> str:

@@ -18,7 +18,7 @@ from rsjax._version import __version__
 
 FORMAT, VERSION = "rsjax-summary", 2
 
-# What a summary's rows are called, and the measures whose means it states.
+# What a summary's rows are called, and the measures that they usually have.
 _MEASURES = {
     "problems": ("peak_ratio", "static_f1", "dynamic_f1"),
     "shifts": ("peak_ratio",),
@@ -34,6 +34,7 @@ class Summary:
     settings: dict[str, Any]
     parts: str  # what the rows are called in the file
     rows: dict[str, dict[str, Any]]
+    measures: tuple[str, ...]  # whose means it states
 
     def add(self, name: str, row: dict[str, Any]) -> None:
         """Record a finished part, on the disk too."""
@@ -49,7 +50,7 @@ class Summary:
             "mean_" * (m == "peak_ratio") + m: (
                 float(np.mean([row[m] for row in rows.values()])) if rows else None
             )
-            for m in _MEASURES[self.parts]
+            for m in self.measures
         }
         content = {
             "format": FORMAT,
@@ -69,11 +70,15 @@ class Summary:
 
 
 def open_summary(
-    folder: Path | None, parts: str, method: Method, settings: dict[str, Any]
+    folder: Path | None,
+    parts: str,
+    method: Method,
+    settings: dict[str, Any],
+    measures: tuple[str, ...] = (),
 ) -> Summary:
     """A new summary, or the one in `folder` if that has the same settings."""
     settings = settings | {"options": dataclasses.asdict(method)}
-    summary = Summary(folder, settings, parts, {})
+    summary = Summary(folder, settings, parts, {}, measures or _MEASURES[parts])
     if folder is None:
         return summary
     if not (path := folder / "summary.json").exists():
@@ -123,6 +128,8 @@ def _read(path: Path) -> dict[str, Any]:
         raise unreadable
     if version == 1 and isinstance(options := saved["settings"].get("options"), dict):
         options["newton"] = False
+    if version == 1 and "shifts" in saved:
+        saved["settings"]["shared_width"] = False
     return saved
 
 

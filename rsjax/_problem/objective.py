@@ -73,7 +73,22 @@ def checked_objective(fun: Any, args: Any, batched_args: Any, runs: int) -> Obje
         return leaf
 
     batched = map_leaves(as_array, checks.arguments(batched_args), whole=(list, range))
-    return Objective(AnyPrecision(fun), checks.arguments(args), batched)
+    return Objective(AnyPrecision(fun), *_released((checks.arguments(args), batched)))
+
+
+def _released(tree: Any) -> Any:
+    """Arrays that different devices hold cannot meet, so each is replaced by one that can move."""
+
+    def is_held(leaf: Any) -> bool:
+        return (
+            isinstance(leaf, jax.Array) and leaf.committed and jnp.issubdtype(leaf.dtype, np.number)
+        )
+
+    def release(leaf: Any) -> Any:
+        with jax.enable_x64(True):
+            return jnp.asarray(np.asarray(leaf)) if is_held(leaf) else leaf
+
+    return map_leaves(release, tree) if any(map(is_held, leaves(tree))) else tree
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = ()) -> Any:

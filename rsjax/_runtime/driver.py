@@ -27,7 +27,7 @@ from rsjax._problem.objective import Objective, is_numeric, leaves
 from rsjax._problem.path import Path, choose_path
 from rsjax._problem.tracing import precision_for_callbacks
 from rsjax._runtime import checkpoint as checkpoints
-from rsjax._runtime import hosts
+from rsjax._runtime import devices, hosts
 from rsjax._runtime.engines import CompiledEngine, Engine
 from rsjax._runtime.plain import PythonEngine
 from rsjax._runtime.runs import Runs, start
@@ -52,11 +52,13 @@ class Execution:
     callback: Callable[[Any], object] | None = None
     checkpoint: checkpoints.StrPath | None = None
     progress: bool | None = None
+    device: devices.Device = None
     across_hosts: bool = False
     default_method: bool = False  # so a checkpoint may bring a former default
 
     def __post_init__(self) -> None:
         self.double = checks.precision(self.dtype)
+        self.devices = devices.checked(self.device)
         self.jit = checks.flag("jit", self.jit, optional=True)
         self.progress = checks.flag("progress", self.progress, optional=True)
         self.workers = checked_workers(self.workers)
@@ -127,7 +129,8 @@ def drive(
             engine = PythonEngine(runs, objective, pool, deadline)
         else:
             stack.enter_context(precision_for_callbacks(traced.program))
-            engine = CompiledEngine(runs, traced, execution.batch_size)
+            where = execution.devices or devices.chosen(runs.size, traced.program.flops)
+            engine = CompiledEngine(runs, traced, where, execution.batch_size)
 
         def save() -> None:
             if execution.checkpoint is not None:

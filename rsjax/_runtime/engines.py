@@ -34,10 +34,14 @@ class Engine(Protocol):
 class CompiledEngine:
     """Runs chunks of runs on all local devices, and on a CPU on all cores."""
 
-    def __init__(self, runs: Runs, traced: Traced, batch_size: int | None) -> None:
-        self.runs, layout = runs, choose_layout(runs, batch_size)
+    def __init__(
+        self, runs: Runs, traced: Traced, devices: tuple[Any, ...], batch_size: int | None
+    ) -> None:
+        self.runs, layout = runs, choose_layout(runs, devices, batch_size)
         self._program = programs.loop(runs.machine, traced.program, layout)
-        self._shared, self._own = traced.shared, traced.own
+        # The user's arrays may be held by any device.
+        self._shared = jax.device_put(traced.shared, layout.everywhere)
+        self._own, self._split = traced.own, layout.split
         self._double = jax.enable_x64.value
         self._compiled_capacity, self.overhead = 0, 0.0
         self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
@@ -66,16 +70,16 @@ class CompiledEngine:
         rows, untils = np.full(self._rows, chunk[0]), np.zeros(self._rows, int)
         rows[places], untils[places] = chunk, until
         with jax.enable_x64(self._double):
-            own = [leaf[rows] for leaf in self._own]
+            own, untils = jax.device_put(([leaf[rows] for leaf in self._own], untils), self._split)
             states = self._program(
                 self.runs.config, self.runs.state(rows), untils, self._shared, own
             )
             return host_row(jax.tree.map(np.asarray, states), places)
 
 
-def choose_layout(runs: Runs, batch_size: int | None) -> programs.Layout:
+def choose_layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> programs.Layout:
     """Vectorise on an accelerator, as widely as memory allows. A CPU is faster run by run."""
-    devices = tuple(jax.local_devices()[: runs.size])
+    devices = devices[: runs.size]
     if batch_size is None and devices[0].platform == "cpu":
         return programs.Layout(devices, _CPU_ROWS, vectorised=False)
     if batch_size is None:

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._problem.tracing import Program
+from rsjax._runtime import devices
 
 # What XLA can compile into a single CPU kernel. Sorts, scatters and library calls are not here.
 _FUSABLE = frozenset(
@@ -42,6 +43,16 @@ class Layout(NamedTuple):
     def on_cpu(self) -> bool:
         return bool(self.devices[0].platform == "cpu")
 
+    @property
+    def everywhere(self) -> NamedSharding:
+        """The place of what all runs share."""
+        return NamedSharding(Mesh(np.array(self.devices), ("runs",)), PartitionSpec())
+
+    @property
+    def split(self) -> NamedSharding:
+        """The place of what has a row for each run."""
+        return NamedSharding(self.everywhere.mesh, PartitionSpec("runs"))
+
 
 @functools.lru_cache(maxsize=32)
 def loop(machine: Machine, objective: Program, layout: Layout) -> Callable[..., Any]:
@@ -66,7 +77,7 @@ def loop(machine: Machine, objective: Program, layout: Layout) -> Callable[..., 
         whole, split = PartitionSpec(), PartitionSpec("runs")
         program = jax.shard_map(
             program,
-            mesh=Mesh(np.array(layout.devices), ("runs",)),
+            mesh=layout.split.mesh,
             in_specs=(whole, split, split, whole, split),
             out_specs=split,
             check_vma=False,
@@ -77,15 +88,21 @@ def loop(machine: Machine, objective: Program, layout: Layout) -> Callable[..., 
 def small_program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`jax.jit` for a function that holds only the core's own operations, and no objective.
 
-    The first `static` arguments are static.
+    It runs on the CPU. The first `static` arguments are static.
     """
 
     @functools.cache
     def compiled(*fixed: Any) -> Callable[..., Any]:
         program = functools.partial(function, *fixed)
-        if jax.default_backend() != "cpu":
+        if (device := devices.host()).platform != "cpu":
             return jax.jit(program)
-        return jax.jit(_as_one_kernel(program), compiler_options=_cpu_options())
+        jitted = jax.jit(_as_one_kernel(program), compiler_options=_cpu_options())
+
+        def on_host(*inputs: Any) -> Any:
+            with jax.default_device(device):
+                return jitted(*inputs)
+
+        return jitted if jax.default_backend() == "cpu" else on_host
 
     return lambda *inputs: compiled(*inputs[:static])(*inputs[static:])
 
@@ -131,7 +148,8 @@ def _cpu_options() -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a small sum
         "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     }
-    nothing, known = jax.jit(lambda: ()).lower(), {}
+    with jax.default_device(devices.host()):
+        nothing, known = jax.jit(lambda: ()).lower(), {}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             nothing.compile({name: value})

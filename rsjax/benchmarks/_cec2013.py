@@ -2,11 +2,8 @@
 
 import dataclasses
 import functools
-import hashlib
-import importlib.util
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +11,7 @@ from jax import Array
 
 from rsjax._ops.linalg import total
 from rsjax.benchmarks._composition import RECIPES, Composition
+from rsjax.benchmarks._data import official_rotations, official_shifts
 from rsjax.benchmarks._waves import cos_turns, versine
 
 NUMBERS = range(1, 21)
@@ -105,19 +103,6 @@ _PLAIN = (
 # The family and the dimension of problems 11 to 20.
 _COMPOSED = ((1, 2), (2, 2), (3, 2), (3, 3), (4, 3), (3, 5), (4, 5), (3, 10), (4, 10), (4, 20))
 
-# The start of the SHA-256 of the numbers in each official file, as little-endian doubles.
-_DIGESTS = {
-    "optima.dat": "5900ee480ff5555f",
-    "CF3_M_D2.dat": "bb4dec4a3700743f",
-    "CF3_M_D3.dat": "0bcd62977c52b889",
-    "CF3_M_D5.dat": "8e9d98fa6385adc1",
-    "CF3_M_D10.dat": "445f9846869ba066",
-    "CF4_M_D3.dat": "d510b1e2d820a632",
-    "CF4_M_D5.dat": "0e929392ef6a2870",
-    "CF4_M_D10.dat": "74a1caa683e202b7",
-    "CF4_M_D20.dat": "8f7cbb9a4432e784",
-}
-
 
 @functools.cache
 def cec2013(number: int) -> Problem:
@@ -128,28 +113,8 @@ def cec2013(number: int) -> Problem:
         return _PLAIN[number - 1]
     family, dimension = _COMPOSED[number - 11]
     count = len(RECIPES[family].widths)
-    if RECIPES[family].rotated:
-        rotations = _table(f"CF{family}_M_D{dimension}.dat").reshape(-1, dimension, dimension)
-    else:
-        rotations = np.tile(np.eye(dimension), (count, 1, 1))
-    fun = Composition(_table("optima.dat")[:count, :dimension], rotations[:count], family)
+    fun = Composition(
+        official_shifts(dimension)[:count], official_rotations(family, dimension), family
+    )
     budget = 200_000 if dimension == 2 else 400_000
     return Problem(number, f"CF{family}", fun, ((-5, 5),) * dimension, budget, 0, count, 0.01)
-
-
-def _data_folder() -> Path:
-    package = importlib.util.find_spec("ioh")
-    if package is None or package.origin is None:
-        raise FileNotFoundError("problems 11 to 20 read their data from ioh: pip install ioh")
-    return Path(package.origin).parent / "static" / "cec_transformations" / "2013"
-
-
-def _table(name: str) -> np.ndarray:
-    path, remedy = _data_folder() / name, "install ioh 0.4.2, which has the organisers' files"
-    try:
-        table = np.loadtxt(path)
-    except (OSError, ValueError) as error:
-        raise OSError(f"cannot read the CEC'2013 data in {path} ({error}): {remedy}") from error
-    if not hashlib.sha256(table.astype("<f8").tobytes()).hexdigest().startswith(_DIGESTS[name]):
-        raise OSError(f"{path} differs from the official CEC'2013 data: {remedy}")
-    return table

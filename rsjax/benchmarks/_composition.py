@@ -39,11 +39,13 @@ class Composition:
         shifts: (n, D), the global minima, where the value is 0.
         rotations: (n, D, D), the linear map of each component.
         family: 1 to 4, for CF1 to CF4.
+        active: (n,), which components are part of it; None for all.
     """
 
     shifts: Array | np.ndarray
     rotations: Array | np.ndarray
     family: int = dataclasses.field(metadata={"static": True})
+    active: Array | np.ndarray | None = None
 
     def __call__(self, x: ArrayLike) -> Array:
         """The value at one point of shape (D,)."""
@@ -52,6 +54,8 @@ class Composition:
         heights = 2000 * self._components(offsets) / self._components(jnp.full_like(shifts, 5))
         variances = 2 * shifts.shape[1] * np.array(recipe.widths, float) ** 2
         weights = jnp.exp(-squared_norm(offsets) / variances)
+        if self.active is not None:
+            weights = jnp.where(self.active, weights, 0)
         largest = jnp.max(weights)
         weights = jnp.where(weights == largest, weights, weights * (1 - largest**10))
         return jnp.sum(weights * heights) / jnp.sum(weights)

@@ -59,9 +59,11 @@ def mmpb(
     shift: float = 0.1,
     box: float = 1.0,
     steps: int = 60,
+    shared_width: bool = False,
 ) -> MovingPeaks:
     """An instance of MMPB(D, G, L) on [−box, box]^D, whose cones move by `shift` at each change.
 
+    With `shared_width` the global cones all have the first one's width, and are otherwise the same.
     It is pure: `vmap` it over keys, or over `shift`, to get a batch of instances.
     """
     counts = {"dimension": dimension, "global_count": global_count, "steps": steps}
@@ -69,7 +71,11 @@ def mmpb(
         least = int(name in counts)
         if not isinstance(count, int) or count < least:
             raise ValueError(f"{name} must be an integer of at least {least}, got {count!r}")
-    return _generate(key, shift, box, dimension, global_count, local_count, steps)
+    peaks = _generate(key, shift, box, dimension, global_count, local_count, steps)
+    shared = jnp.logical_and(shared_width, jnp.arange(global_count + local_count) < global_count)
+    return dataclasses.replace(
+        peaks, widths=jnp.where(shared[None], peaks.widths[:, :1], peaks.widths)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))

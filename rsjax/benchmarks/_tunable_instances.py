@@ -1,11 +1,12 @@
 """The official instances of the tunable suite, rebuilt from the random numbers that define them."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
+
+from rsjax.benchmarks._matlab import Twister
 
 _TABLE = 10_000  # uniforms, and as many normals
 
@@ -98,32 +99,4 @@ def _shuffling_keys() -> np.ndarray:
 @functools.cache
 def _tables() -> tuple[np.ndarray, np.ndarray]:
     uniforms = np.random.RandomState(5489).random_sample(_TABLE)
-    return uniforms.round(10), _take(_matlab_normals(np.random.RandomState(1)), _TABLE).round(10)
-
-
-def _matlab_normals(twister: np.random.RandomState) -> Iterator[float]:
-    """MATLAB's `randn`: the ziggurat of Marsaglia and Tsang (2000), with 256 layers."""
-    tail, area = 3.6541528853610088, 0.004928673233974658
-
-    def density(x: float) -> float:
-        return math.exp(-x * x / 2)
-
-    edges = [tail, area / density(tail)]
-    while len(edges) < 256:
-        edges.insert(0, math.sqrt(-2 * math.log(area / edges[0] + density(edges[0]))))
-    layers = list(itertools.pairwise([0.0, *edges]))
-
-    while True:
-        first, second = twister.randint(0, 2**32, 2, dtype=np.uint32).tolist()
-        inner, outer = layers[second >> 24]
-        z = (((first >> 3) * 2**24 + second % 2**24) / 2**52 - 1) * outer
-        if abs(z) <= inner:
-            yield z
-        elif outer > tail:
-            while (beyond := -math.log(twister.random_sample()) / tail) ** 2 >= -2 * math.log(
-                twister.random_sample()
-            ):
-                pass
-            yield math.copysign(tail + beyond, z)
-        elif twister.uniform(density(outer), density(inner)) < density(z):
-            yield z
+    return uniforms.round(10), _take(iter(Twister(1).normal, None), _TABLE).round(10)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rsjax.benchmarks import _cec2013, _components, _waves, cec2013, random_composition
+from rsjax.benchmarks import _components, _data, _waves, cec2013, random_composition
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -63,8 +63,8 @@ def test_the_fast_waves_match_the_plain_ones():
 
 
 def test_missing_or_altered_data_is_reported(tmp_path, monkeypatch):
-    original = _cec2013._data_folder() / "optima.dat"
-    monkeypatch.setattr(_cec2013, "_data_folder", lambda: tmp_path)
+    original = _data._data_folder() / "optima.dat"
+    monkeypatch.setattr(_data, "_data_folder", lambda: tmp_path)
     with pytest.raises(OSError, match=r"cannot read.*install ioh"):
         cec2013.__wrapped__(11)
     shutil.copy(original, tmp_path)

@@ -47,6 +47,14 @@ def test_worked_values_and_gradients():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(at_the_tip))
 
 
+def test_a_shared_width_changes_only_the_widths_of_the_global_cones():
+    own, shared = (mmpb(jax.random.key(3), 2, 3, 2, shared_width=flag) for flag in (False, True))
+    np.testing.assert_array_equal(shared.widths, np.asarray(own.widths)[:, [0, 0, 0, 3, 4]])
+    np.testing.assert_array_equal(shared.positions, own.positions)
+    np.testing.assert_array_equal(shared.heights, own.heights)
+    assert np.all(own.widths[0, 1:] != own.widths[0, 0])
+
+
 def test_bad_counts_are_refused():
     with pytest.raises(ValueError, match="global_count"):
         mmpb(jax.random.key(0), 5, 0, 5)

@@ -130,6 +130,21 @@ def test_version_1_folders_open(saved, tmp_path, capsys, compilations):
     assert json.loads(capsys.readouterr().out)["mean_peak_ratio"] == 1
 
 
+def test_a_study_begun_under_the_former_default_goes_on_with_it(tmp_path, capsys, compilations):
+    saved = shutil.copytree(DATA / "default-v1", tmp_path / "saved")
+    assert main(["bench", "cec2013", "--problems", "2", "--seeds", "0", "--out", str(saved)]) == 0
+    assert "rs-cmsa-scout, 1 seed" in capsys.readouterr().out
+    assert not compilations
+
+
+def test_cec2022(tmp_path, capsys):
+    command = ["bench", "cec2022", "--problems", "2", "--seeds", "1", "--out", str(tmp_path)]
+    assert main(command) == 0
+    assert summary_in(tmp_path)["mean_peak_ratio"] > 0.9
+    assert "changes announced" in capsys.readouterr().out
+    assert main([*command, "--detect"]) == 2
+
+
 @pytest.mark.parametrize(
     "change",
     [

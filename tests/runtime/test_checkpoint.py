@@ -171,3 +171,21 @@ def test_a_version_1_search_with_the_default_method_goes_on(tmp_path):
     assert_same_points(result.minima, MINIMA)
     assert set(result.found_at) <= set(found_at)
     assert_identical(result, rsjax.minimize(himmelblau, BOX, budget=8_000, checkpoint=path))
+
+
+def test_version_2_checkpoints_open(tmp_path):
+    """These samples too are never regenerated."""
+    search = rsjax.Optimizer.load(DATA / "optimizer-v2.npz")
+    search.tell(himmelblau(search.ask().T))
+    assert_same_points(search.result().minima, MINIMA)
+
+    path = shutil.copy(DATA / "roots-v2.npz", tmp_path)
+    bounds = {"a": rsjax.Log(0.1, 10), "b": (-6, 6)}
+    options = {
+        "constraints": lambda p: -p["b"],
+        "x0": {"a": 1, "b": 1},
+        "budget": 200,
+        "jit": False,
+    }
+    roots = rsjax.find_roots(pytest.fail, bounds, checkpoint=path, **options)
+    assert (roots.nfev, roots.x) == (200, pytest.approx({"a": 2, "b": 3}))

@@ -1,13 +1,17 @@
 """Results do not depend on how the seeds are split over devices and processes."""
 
+import dataclasses
 import json
 import os
 import socket
 
+import jax
 import numpy as np
+import pytest
 from helpers import BOX, himmelblau, output_of, python
 
 import rsjax
+from rsjax._runtime import devices
 
 SCRIPT = f"""
 import json, sys, jax, numpy as np
@@ -21,12 +25,21 @@ def fun(x, move):
     x = x - move
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 moves = np.arange(7) / 7
+if len(sys.argv) == 1:  # the user's arrays are on one device, and the search on others
+    with jax.enable_x64(True):
+        moves = jax.device_put(moves, jax.devices()[0])
+    held = jax.device_put(np.float32(4), jax.devices()[1])
+    (roots,) = rsjax.find_roots_many(
+        lambda x, a, b: x * x - a - b, [(0, 9)], (held,), seeds=[0], batched_args=(moves[:1],),
+        device=jax.devices()[2],
+    )
+    assert roots.compiled and roots.minima.round(9).tolist() == [[2]], (roots, roots.path_reason)
 results = rsjax.minimize_many(fun, {BOX}, seeds=range(7), batched_args=(moves,), budget=5_000)
 print(json.dumps([jax.device_count(), [result.minima.tolist() for result in results]]))
 """
 
 
-def assert_matches_one_device(output, devices):
+def assert_matches_one_device(output, wanted):
     count, minima = json.loads(output.splitlines()[-1])
     results = rsjax.minimize_many(
         lambda x, move: himmelblau(x - move),
@@ -35,13 +48,13 @@ def assert_matches_one_device(output, devices):
         batched_args=(np.arange(7) / 7,),
         budget=5_000,
     )
-    assert count == devices
+    assert count == wanted
     assert minima == [result.minima.tolist() for result in results]
 
 
 def test_seven_seeds_on_three_devices():
     process = python(SCRIPT, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
-    assert_matches_one_device(output_of(process), devices=3)
+    assert_matches_one_device(output_of(process), wanted=3)
 
 
 def test_seven_seeds_on_two_processes():
@@ -56,4 +69,43 @@ def test_seven_seeds_on_two_processes():
         for process in processes:
             process.kill()
     for output in outputs:
-        assert_matches_one_device(output, devices=2)
+        assert_matches_one_device(output, wanted=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class StandIn:
+    platform: str
+
+
+@pytest.fixture
+def with_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": [StandIn(backend)])
+
+
+@pytest.mark.usefixtures("with_a_gpu")
+@pytest.mark.parametrize(
+    ("runs", "flops", "platform"),
+    [(1, 20, "cpu"), (31, 20, "cpu"), (50, 20, "gpu"), (1, 1e7, "gpu"), (50, None, "cpu")],
+)
+def test_a_gpu_gets_many_runs_and_costly_compiled_objectives(runs, flops, platform):
+    assert devices.chosen(runs, flops) == (StandIn(platform),)
+
+
+@pytest.mark.usefixtures("with_a_gpu")
+def test_a_named_device_is_used_and_ask_and_tell_is_on_the_cpu():
+    assert devices.checked("gpu") == devices.checked(StandIn("gpu")) == (StandIn("gpu"),)
+    assert devices.checked("cpu") == (devices.host(),) == (StandIn("cpu"),)
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [
+        ("tpu", "JAX has only"),
+        ("fast", "device must be 'cpu', 'gpu'"),
+        ([], "device must be"),
+        ([StandIn("cpu"), StandIn("gpu")], "one platform"),
+    ],
+)
+def test_a_bad_device(device, message):
+    with pytest.raises(ValueError, match=message):
+        rsjax.minimize(himmelblau, BOX, device=device)

@@ -1,7 +1,8 @@
 """A landscape that changes after every `budget` evaluations, and a record of each time step.
 
 The clock stands outside the tracking search, which sees only values. A batch that straddles a
-change is evaluated in two parts, each at its own time.
+change is evaluated in two parts, each at its own time; or, if the search does not detect changes
+and has to be told, it is dropped.
 """
 
 from collections.abc import Callable
@@ -134,6 +135,14 @@ def _tick(config: Config, timeline: Timeline) -> Timeline:
     def close(timeline: Timeline) -> Timeline:
         held = snapshot(timeline.present.watch)
         snapshots = with_row(timeline.snapshots, timeline.time, held)
-        return timeline._replace(time=timeline.time + 1, snapshots=snapshots)
+        timeline = timeline._replace(time=timeline.time + 1, snapshots=snapshots)
+        if config.detect:
+            return timeline
+        present = when(timeline.time < config.steps, announce, timeline.present)
+        return timeline._replace(present=present)
+
+    def announce(present: _Present) -> _Present:
+        watch = tracking.after_change(config, present.watch)
+        return present._replace(watch=watch, known=jnp.zeros_like(present.known))
 
     return when(timeline.evaluations >= (timeline.time + 1) * config.budget, close, timeline)
