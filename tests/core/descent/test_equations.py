@@ -56,7 +56,7 @@ def test_constants(dimension, offspring, parents, elites, history):
 def test_mutation_has_a_lognormal_step_size_and_covariance_c():
     config, population = config_for(2, offspring=2_000, repair=False), skewed([0.5, 0.5], 0.2)
     _, points, log_steps = jax.jit(sampling.mutate)(config, STREAM, population, 0.35)
-    assert stats.kstest(log_steps, "norm", (np.log(0.2), 0.35)).pvalue > 0.01
+    assert stats.kstest(log_steps, stats.norm(np.log(0.2), 0.35).cdf).pvalue > 0.01
     directions = (np.asarray(points) - 0.5) / np.exp(log_steps)[:, None]
     np.testing.assert_allclose(np.cov(directions.T), FACTOR.T @ FACTOR, atol=0.06)
 
