@@ -124,8 +124,9 @@ def time_runs(runs: int) -> None:
     print("Core-seconds for one full-budget run, compilation excluded\n")
     print_row(
         "Problem",
-        "rsjax, default",
-        "rsjax, paper's",
+        "Default",
+        "`rs-cmsa-scout`",
+        "`rs-cmsa-esii`",
         "modcma",
         "evosax",
         "objective alone",
@@ -136,6 +137,7 @@ def time_runs(runs: int) -> None:
         table.append(
             [
                 rsjax_seconds(problem, None, runs),
+                rsjax_seconds(problem, "rs-cmsa-scout", runs),
                 rsjax_seconds(problem, "rs-cmsa-esii", runs),
                 core_seconds(partial(modcma_run, problem.number, 1)),
                 core_seconds(evosax_runs(problem.fun, problem.bounds, problem.budget, runs)) / runs,

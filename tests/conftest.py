@@ -10,6 +10,9 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("rsjax")
 
+# Nearly all of the suite's time is LLVM optimising programs that run for a moment.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 # One scratch cache for the workers and subprocesses of a test run, so that a program compiles once.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _scratch = tempfile.TemporaryDirectory(prefix="rsjax-tests-")

@@ -38,8 +38,8 @@ def test_misuse_is_named_and_loses_nothing():
     with pytest.raises(TypeError, match="real numbers"):
         search.tell([None] * 8)
     np.testing.assert_array_equal(search.ask(), points)
-    search.tell([np.nan, *range(7)])
-    assert search.result().nfev == 8
+    search.tell([np.nan, *range(len(points) - 1)])
+    assert search.result().nfev == len(points)
     np.testing.assert_allclose(search.result().x, points[1], rtol=1e-15)
     with pytest.raises(RuntimeError, match=r"call ask\(\)"):
         search.tell(range(8))

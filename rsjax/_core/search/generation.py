@@ -77,6 +77,9 @@ def evolve(config: Config, state: State, values: Array) -> State:
         # Against a boundary a population can shrink to nothing short of the minimum.
         at_rest = (stop == Stop.CONVERGED.value) | (stop == Stop.COLLAPSED.value)
         at_rest |= stop == Stop.ILL_CONDITIONED.value
+        # Any thinner, and it would come so near that rounding decides what is feasible.
+        thinnest = relative.step_size / jnp.sqrt(jnp.sum(relative.inverse**2))
+        at_rest |= thinnest < jnp.finfo(thinnest.dtype).eps ** 0.65
         stop = jnp.where(at_rest & jnp.any(offspring.violations > 0), Stop.STAGNANT.value, stop)
     going = state.phase
     if noise.is_watched(config, state):
