@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import chex
 import jax
@@ -67,11 +68,14 @@ def test_one_vmap_sweeps_seeds_and_thresholds_as_single_runs_would():
         return dataclasses.replace(CONFIG, method=rsjax.Method(merge_threshold=threshold))
 
     seeds, thresholds = np.array([1, 1, 2]), np.array([0.5, 3.0, 0.5])
-    batch = jax.jit(jax.vmap(lambda seed, t: solve(with_threshold(t), seed)))(seeds, thresholds)
+    # Only with LLVM's optimiser do the two programs round alike.
+    jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
+    batch = jit(jax.vmap(lambda seed, t: solve(with_threshold(t), seed)))(seeds, thresholds)
+    alone = jit(lambda seed, t: solve(with_threshold(t), seed))
     for index, (seed, threshold) in enumerate(
         zip(seeds.tolist(), thresholds.tolist(), strict=True)
     ):
-        single = solve(with_threshold(threshold), seed)
+        single = alone(seed, threshold)
         assert_same_search(jax.tree.map(lambda leaf, i=index: leaf[i], batch), single)
     assert batch.restarts[0] != batch.restarts[1]
 
