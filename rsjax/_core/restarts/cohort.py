@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from rsjax._core.config import Config, most_elites
 from rsjax._core.descent.population import Population, fresh_population
-from rsjax._core.niching.archive import NOWHERE, Archive, default_taboo_distance
+from rsjax._core.niching.archive import ELSEWHERE, NOWHERE, Archive, default_taboo_distance
 from rsjax._core.niching.stopping import Records, no_records, rewound
 from rsjax._core.niching.taboo import Taboos, joined
 from rsjax._core.restarts.placing import place
@@ -67,11 +67,15 @@ def next_turn(cohort: Cohort) -> Array:
 
 
 def next_sizes(config: Config, cohort: Cohort, now: Array) -> tuple[Array, Array]:
-    """N_s and λ for the next restart: λ doubles if the budget allows, and then N_s gives way."""
+    """N_s and λ for the next restart: λ doubles if the budget allows, and then N_s gives way.
+
+    It does not grow while restarts find new minima, or too few would be left to adapt d̂.
+    """
     most = config.method.subpopulations
     generations = (now - cohort.began_at) / jnp.maximum(cohort.size * cohort.offspring, 1)
     affordable = ((config.budget - now) / jnp.maximum(generations, 1)).astype(int)
-    doubled = jnp.minimum(2 * cohort.offspring, config.slots)
+    growth = jnp.where(jnp.any(cohort.landings == ELSEWHERE), 1, 2)
+    doubled = jnp.minimum(growth * cohort.offspring, config.slots)
     offspring = jnp.clip(affordable // most, cohort.offspring, doubled)
     size = jnp.clip(affordable // offspring, 1, most)
     first = cohort.size == 0
