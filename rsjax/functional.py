@@ -20,12 +20,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rsjax._core.config import Config
 from rsjax._core.machine import STATIC
-from rsjax._core.search import loop
+from rsjax._core.search import lockstep, loop
 from rsjax._core.search.state import State, Status, blank_state, status
 from rsjax._ops.control import when
 from rsjax._problem import checks
@@ -80,12 +80,18 @@ def tell(config: Config, state: State, values: ArrayLike) -> State:
 def run(
     config: Config, fun: Callable[..., Array], state: State, args: tuple[Any, ...] = ()
 ) -> State:
-    """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs."""
+    """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs.
+
+    Except on a CPU the loop has its lockstep form, in which a `vmap` of many runs does not branch.
+    """
 
     def objective(x: Array) -> Array:
         return scalar(fun(naming_of(config)(x), *checks.arguments(args)))
 
-    return loop.run(config, objective, state, config.budget)
+    return lax.platform_dependent(
+        cpu=lambda: loop.run(config, objective, state, config.budget),
+        default=lambda: lockstep.run(config, objective, state, config.budget),
+    )
 
 
 def minima(config: Config, state: State) -> tuple[Array, Array, Array]:

@@ -1,4 +1,7 @@
-"""Figure 10 of the paper: the tracking methods on MMPB in [-500, 500]^D with S = 10."""
+"""Figure 10 of the paper: the tracking methods on MMPB in [-500, 500]^D with S = 10.
+
+The global cones share one width.
+"""
 
 import itertools
 
@@ -11,9 +14,7 @@ from rsjax._experiments.mmpb_study import Setting, run_setting
 METHODS = {"rs-cmsa-es": "DRS-CMSA-ES", "rs-cmsa-esii": "DRS-CMSA-ESII", None: "default"}
 DIMENSIONS = (5, 10, 20)
 
-arguments = options(
-    __doc__ + " --crowded counts the instances with L = 1000.", instances=50, crowded=50
-)
+arguments = options(__doc__, instances=50)
 figure, axes = pyplot.subplots(
     2, 2, figsize=(9, 6.5), sharex=True, sharey="row", layout="constrained"
 )
@@ -21,10 +22,10 @@ print_row("L", "G", "D", *METHODS.values(), header=True)
 for ax, (local_count, global_count) in zip(
     axes.flat, itertools.product((10, 1_000), (5, 10)), strict=True
 ):
-    seeds = range(arguments.instances if local_count == 10 else arguments.crowded)
+    seeds = range(arguments.instances)
     table = []
     for dimension in DIMENSIONS:
-        setting = Setting(dimension, global_count, local_count, box=500.0)
+        setting = Setting(dimension, global_count, local_count, box=500.0, shared_width=True)
         rows = [run_setting(setting, 10.0, seeds, Method.named(name)) for name in METHODS]
         table.append([(row["peak_ratio"], row["standard_error"]) for row in rows])
         print_row(

@@ -3,15 +3,12 @@ import functools
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_same_points, himmelblau
 
 import rsjax
 from rsjax import functional
-from rsjax._core.machine import CLOCKED, STATIC
-from rsjax._problem.settings import configure_tracking
 from rsjax.functional import Status
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -97,36 +94,3 @@ def test_misuse_is_named():
         functional.tell(CONFIG, state, np.zeros(3))
     with pytest.raises(ValueError, match="fun must return a scalar"):
         functional.run(CONFIG, lambda x: x, state)
-
-
-def lowered(machine, config):
-    def one(state):
-        return machine.run(config, lambda x, *t: jnp.sum(x**2), state, 10**6)
-
-    states = jax.eval_shape(
-        jax.vmap(lambda key: machine.blank(config, key)), np.zeros((4, 2), np.uint32)
-    )
-    return jax.export.export(jax.jit(jax.vmap(one)), platforms=["cuda"])(states).mlir_module()
-
-
-@pytest.mark.parametrize("double", [True, False])
-@pytest.mark.parametrize("machine", [STATIC, CLOCKED], ids=lambda machine: machine.name)
-def test_the_loops_lower_for_cuda_with_no_callback_or_library_call(machine, double):
-    config = configure_tracking(
-        [(0, 1)] * 10, steps=3, budget=100, tol=None, within=0, noise=0, method=None
-    )
-    with jax.enable_x64(double):
-        text = lowered(machine, config)
-    assert "stablehlo.while" in text
-    for operation in (
-        "custom_call",
-        "stablehlo.send",
-        "stablehlo.sort",
-        "cholesky",
-        "triangular_solve",
-    ):
-        assert operation not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert ("xf64>" in text) == double

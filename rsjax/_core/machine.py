@@ -10,7 +10,7 @@ from jax import Array
 from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
 from rsjax._core.roots import search as roots
-from rsjax._core.search import loop, state
+from rsjax._core.search import lockstep, loop, state
 from rsjax._core.search.state import Batch
 from rsjax._ops.control import extended
 
@@ -24,6 +24,7 @@ class Machine(NamedTuple):
     tell: Callable[[Config, Any, Array], Any]
     status: Callable[[Config, Any], Array]
     run: Callable[..., Any] | None  # the compiled loop, if the objective can be in one
+    lockstep: Callable[..., Any] | None = None  # its form for a `vmap`, if it has one
     extras: int = 0  # how many things the objective gets between the point and the user's args
 
     def enlarge(self, config: Config, state: Any) -> Any:
@@ -31,8 +32,12 @@ class Machine(NamedTuple):
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
 
 
-STATIC = Machine("static", state.blank_state, loop.ask, loop.tell, state.status, loop.run)
-CLOCKED = Machine("clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run, 1)
+STATIC = Machine(
+    "static", state.blank_state, loop.ask, loop.tell, state.status, loop.run, lockstep.run
+)
+CLOCKED = Machine(
+    "clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run, clock.run_in_lockstep, 1
+)
 LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status, None)
 ROOTS = Machine(
     "root",

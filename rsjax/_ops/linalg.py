@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rsjax._ops.control import is_branchless
+
 # Up to this length a sum is written out term by term, which fuses with its neighbours.
 _UNROLL = 5
 # XLA's CPU back end vectorises a product of matrices only if one side is at most this long.
@@ -16,6 +18,8 @@ _NARROW = 32
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """`left @ right` for a matrix `right`, at full precision on every device."""
     left, right = jnp.asarray(left), jnp.asarray(right)
+    if is_branchless() and len(right) > _UNROLL:  # a GPU would call cuBLAS for a product
+        return lax.platform_dependent(left, right, cpu=_product, default=_multiplied_out)
     if left.ndim == 2 and min(len(left), *right.shape) > _NARROW:
         return lax.platform_dependent(left, right, cpu=_row_by_row, default=_product)
     if len(right) > _UNROLL:
@@ -27,6 +31,10 @@ def matmul(left: ArrayLike, right: ArrayLike) -> Array:
 
 def _product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _multiplied_out(left: Array, right: Array) -> Array:
+    return jnp.sum(left[..., None] * right[(None,) * (left.ndim - 1)], axis=-2)
 
 
 def _row_by_row(left: Array, right: Array) -> Array:

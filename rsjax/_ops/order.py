@@ -1,7 +1,13 @@
 """Order statistics without a sort, which XLA runs far more slowly at these sizes."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from rsjax._ops.control import is_branchless
+
+# Ranking this many values costs less than the waits of a search among them.
+_MOST_RANKED = 256
 
 
 def ranks(values: Array, tie_break: Array | None = None) -> Array:
@@ -48,7 +54,10 @@ def quantile(values: Array, mask: Array, share: float) -> Array:
         return jnp.where(below, low, next_above(middle)), jnp.where(below, next_below(middle), high)
 
     everything = (next_above(jnp.array(-jnp.inf)), next_below(jnp.array(jnp.inf)))
-    lower, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], bisect, everything)
+    if is_branchless() and len(values) <= _MOST_RANKED:
+        lower = jnp.min(jnp.where(mask & (jax.vmap(at_most)(values) > place), values, jnp.inf))
+    else:
+        lower, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], bisect, everything)
     fraction = position - jnp.floor(position)
     upper = jnp.where((at_most(lower) > place + 1) | (fraction == 0), lower, next_above(lower))
     return lower + fraction * (upper - lower)

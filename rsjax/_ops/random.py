@@ -5,15 +5,23 @@ generation and is slow to compile. Written out, the same bits come from one vect
 """
 
 import math
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._ops.control import Tree, is_branchless, when
+from rsjax._ops.xla import apart
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+
+Offer = TypeVar("Offer")
 
 
 class Stream(NamedTuple):
@@ -52,16 +60,40 @@ def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Array, Array]:
         normal = np.float32(math.sqrt(2)) * lax.erf_inv(2 * _open_interval(first) - 1)
         return normal, _open_interval(second)
 
-    # The condition always holds, but XLA cannot tell. So it keeps the flat loop apart, where it
-    # would otherwise repeat the rounds inside each consumer, unvectorised.
-    normal, uniform = lax.cond(
-        stream.draws | 1 > 0, generate, lambda: (jnp.zeros(size, jnp.float32),) * 2
-    )
+    # XLA would repeat the rounds inside each consumer, unvectorised.
+    normal, uniform = apart(generate, stream.draws | 1 > 0)
     return (
         stream._replace(draws=stream.draws + np.uint32(1)),
         normal.astype(float).reshape(shape),
         uniform.astype(float).reshape(shape),
     )
+
+
+def drawing_while(
+    condition: Callable[[Tree], Array],
+    offer: Callable[[Stream], tuple[Stream, Offer]],
+    take: Callable[[Offer, Tree], Tree],
+    start: tuple[Stream, Tree],
+    at_once: int,
+) -> tuple[Stream, Tree]:
+    """Take offers, each made of one `draw`, for as long as `condition` holds.
+
+    If `branchless`, `at_once` offers are made side by side, and no more than those are taken.
+    """
+
+    def taken(stream: Stream, offered: Offer, carry: tuple[Stream, Tree]) -> tuple[Stream, Tree]:
+        return stream, take(offered, carry[1])
+
+    if not is_branchless():
+        return lax.while_loop(lambda c: condition(c[1]), lambda c: taken(*offer(c[0]), c), start)
+    key, draws = start[0]
+    offers = jax.vmap(lambda ahead: offer(Stream(key, draws + ahead)))(
+        np.arange(at_once, dtype="u4")
+    )
+    for index in range(at_once):
+        stream, offered = jax.tree.map(operator.itemgetter(index), offers)
+        start = when(condition(start[1]), partial(taken, stream._replace(key=key), offered), start)
+    return start
 
 
 def _open_interval(words: Array) -> Array:

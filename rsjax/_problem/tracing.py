@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from rsjax._ops.xla import checked_indices
 from rsjax._problem import constants, returns
 from rsjax._problem.objective import Objective, is_numeric, leaves, map_leaves
 
@@ -88,7 +89,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
         return jnp.append(*jax.value_and_grad(lambda *a: height(*a).astype(float))(*inputs))
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
-    with _checked_indices():
+    with checked_indices():
         closed = jax.make_jaxpr(with_gradient if gradient else readings)(*inputs)
     if objective.residuals:
         returns.require_equations(closed.out_avals[0].size)
@@ -139,8 +140,3 @@ def is_traced(leaf: Any) -> bool:
         isinstance(leaf, np.ndarray) and type(leaf) is not np.ndarray
     )
     return is_numeric(leaf) and not special
-
-
-def _checked_indices() -> contextlib.AbstractContextManager[Any]:
-    """JAX clamps `x[2]` on two variables where NumPy raises; this makes it raise too."""
-    return getattr(jax._src.config, "check_static_indices", contextlib.nullcontext)(True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -10,10 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rsjax._ops.control import row
 from rsjax._ops.linalg import squared_norm
+from rsjax._ops.xla import apart
 
 _SPACING = 0.1  # between any two cones
 _MOST_MOVES = 100  # of one cone, to get clear of the others
+_FEW_CONES = 64  # with more, it pays to pick the highest first
+_MOST_TERMS = 50  # of a distance that is written out
 
 
 @jax.tree_util.register_dataclass
@@ -37,17 +42,38 @@ class MovingPeaks:
 
     def __call__(self, x: ArrayLike, t: ArrayLike) -> Array:
         """The value at one point of shape (D,), at time step t."""
-        return -jnp.max(self.cones(x, t))
+        x, tables = jnp.asarray(x), self._at(t)
+        if len(tables[0]) <= _FEW_CONES or len(x) > _MOST_TERMS or tables[0].dtype != jnp.float64:
+            return -jnp.max(_heights_at(x, *tables))
+        highest = _highest(*lax.stop_gradient((x, *tables)))
+        return -_heights_at(x, *(table[None] for table in row(tables, highest)))[0]
 
     def cones(self, x: ArrayLike, t: ArrayLike) -> Array:
         """The height of each cone at a point. At its tip a cone's gradient in x is taken as 0."""
-        positions, heights, widths = (
+        return _heights_at(jnp.asarray(x), *self._at(t))
+
+    def _at(self, t: ArrayLike) -> tuple[Array, ...]:
+        return tuple(
             lax.dynamic_index_in_dim(table, jnp.asarray(t), keepdims=False)
             for table in (self.positions, self.heights, self.widths)
         )
-        squared = squared_norm(jnp.asarray(x)[None] - positions)
-        away = squared > 0
-        return heights - widths * jnp.where(away, jnp.sqrt(jnp.where(away, squared, 1)), 0)
+
+
+def _heights_at(x: Array, positions: Array, heights: Array, widths: Array) -> Array:
+    squared = squared_norm(x[None] - positions)
+    away = squared > 0
+    return heights - widths * jnp.where(away, jnp.sqrt(jnp.where(away, squared, 1)), 0)
+
+
+def _highest(x: Array, positions: Array, heights: Array, widths: Array) -> Array:
+    """Which cone is highest at x, by loops over the cones that XLA vectorises."""
+    columns = apart(lambda: positions.T, heights[0] < jnp.inf)
+    squared = functools.reduce(operator.add, ((x[k] - columns[k]) ** 2 for k in range(len(x))))
+    depths = jnp.max(heights) - heights + widths * jnp.sqrt(squared)
+    # Non-negative floats order as their bits do, and the last few bits can carry the index.
+    last_bits = 2 ** len(depths).bit_length() - 1
+    keys = lax.bitcast_convert_type(depths, jnp.int64) & ~last_bits
+    return jnp.min(keys | jnp.arange(len(depths))) & last_bits
 
 
 def mmpb(

@@ -14,9 +14,9 @@ from scipy import special
 
 import rsjax
 from rsjax._api.minimize import search
+from rsjax._ops import xla
 from rsjax._problem.objective import Objective
 from rsjax._problem.tracing import trace
-from rsjax._runtime import programs
 from rsjax._runtime.driver import Execution
 from rsjax.functional import configure
 
@@ -117,7 +117,7 @@ def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_com
 
     args = (np.int64(1), 2.0, np.zeros(0), jax.random.key(0))
     with jax.enable_x64(True):
-        assert trace(Objective(fun, args), 2, 0).program.operations <= programs._FUSABLE
+        assert trace(Objective(fun, args), 2, 0).program.operations <= xla.FUSABLE
     assert_same_points(rsjax.minimize(fun, BOX, args, jit=True, budget=4_000).minima, MINIMA)
 
 

@@ -47,6 +47,17 @@ def test_worked_values_and_gradients():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(at_the_tip))
 
 
+def test_a_thousand_cones_give_the_values_of_the_formula():
+    peaks = jax.device_get(mmpb(jax.random.key(1), 7, 5, 1_000, box=500.0, steps=2))
+    tips, random = peaks.positions[1], np.random.default_rng(0)
+    points = tips[:300] + random.normal(size=(300, 7)) * np.geomspace(1e-9, 300, 300)[:, None]
+    distances = np.linalg.norm(points[:, None] - tips[None], axis=2)
+    expected = -np.max(peaks.heights[1] - peaks.widths[1] * distances, axis=1)
+    values = jax.jit(jax.vmap(lambda x: peaks(x, 1)))(points)
+    np.testing.assert_allclose(values, expected, rtol=0, atol=1e-11)
+    check_grads(jax.jit(lambda x: peaks(x, 1)), (points[250],), order=1)
+
+
 def test_a_shared_width_changes_only_the_widths_of_the_global_cones():
     own, shared = (mmpb(jax.random.key(3), 2, 3, 2, shared_width=flag) for flag in (False, True))
     np.testing.assert_array_equal(shared.widths, np.asarray(own.widths)[:, [0, 0, 0, 3, 4]])

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from rsjax._core.config import Rates
 from rsjax._core.descent.population import Individuals, Population
+from rsjax._ops.control import is_branchless
 from rsjax._ops.linalg import matmul, squared_norm, total
 from rsjax._ops.order import smallest
 
@@ -69,4 +70,4 @@ def adapt_shape(
 
     decay = jnp.sqrt(1 - 1 / shape_time)
     scaled = directions * jnp.sqrt(weights / shape_time)[:, None]
-    return lax.scan(add, (factor * decay, inverse / decay), scaled)[0]
+    return lax.scan(add, (factor * decay, inverse / decay), scaled, unroll=is_branchless())[0]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from rsjax._core.config import Config
 from rsjax._core.niching.archive import Archive
 from rsjax._core.restarts.placing import GUESSED_STEP_SIZE, LARGEST_STEP_SIZE, Starts
-from rsjax._ops.control import extended
+from rsjax._ops.control import extended, is_branchless
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import quantile
 
@@ -19,6 +19,7 @@ _SMALLEST_STEP_SIZE = 1e-4
 _DEPTH = 4
 # A minimum this many typical displacements from all new ones counts as lost.
 _LOST = 3
+_ROWS_AT_ONCE = 128  # of a table of distances
 
 
 class Past(NamedTuple):
@@ -91,4 +92,4 @@ def _distances_to_nearest(config: Config, points: Array, others: Array, mask: Ar
         offsets = config.space.image_near(others, point) - point[None]
         return jnp.min(jnp.where(mask, squared_norm(offsets), jnp.inf))
 
-    return jnp.sqrt(lax.map(nearest, points))
+    return jnp.sqrt(lax.map(nearest, points, batch_size=_ROWS_AT_ONCE if is_branchless() else None))

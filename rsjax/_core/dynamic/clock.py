@@ -18,9 +18,10 @@ from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.dynamic.tracking import Watch
 from rsjax._core.niching.archive import Archive
+from rsjax._core.search import lockstep
 from rsjax._core.search.loop import first
-from rsjax._core.search.state import Batch, Seen, Status
-from rsjax._ops.control import when, with_row
+from rsjax._core.search.state import Batch, Seen, State, Status
+from rsjax._ops.control import branchless, when, with_row
 
 
 class Snapshot(NamedTuple):
@@ -79,7 +80,7 @@ def ask(config: Config, timeline: Timeline) -> Batch:
 
 def tell(config: Config, timeline: Timeline, values: Array) -> Timeline:
     """Take the values of what `ask` gave."""
-    present = _tell(config, timeline.time, timeline.present, values)
+    present = _tell(config, timeline.time, timeline.present, values)[0]
     return _tick(config, timeline._replace(present=present))
 
 
@@ -95,24 +96,61 @@ def run(
 ) -> Timeline:
     """Step until the last time step ends, the archive is full, or `until` evaluations are spent."""
 
-    def going(limit: Array | int, present: _Present) -> Array:
-        return (present.evaluations < limit) & (
-            tracking.status(config, present.watch) == Status.RUNNING.value
+    def advance(time: Array, limit: Array, present: _Present) -> _Present:
+        def step(present: _Present) -> _Present:
+            return _tell(config, time, present, _evaluated(config, fun, time, present))[0]
+
+        return lax.while_loop(partial(_is_going, config, limit), step, present)
+
+    return _run(config, advance, timeline, until)
+
+
+def run_in_lockstep(
+    config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
+) -> Timeline:
+    """As `run`, in the form for a `vmap`. The runs wait for each other at each time step."""
+
+    def with_search(present: _Present, search: State) -> _Present:
+        return present._replace(watch=present.watch._replace(search=search))
+
+    def advance(time: Array, limit: Array, present: _Present) -> _Present:
+        def learn(present: _Present) -> tuple[_Present, Array]:
+            values = _evaluated(config, fun, time, present)
+            return _tell(config, time, present, values, tracking.learn)
+
+        stages = lockstep.Stages(
+            partial(_is_going, config, limit),
+            learn,
+            lambda present: present.watch.search,
+            with_search,
+            partial(_after_change, config) if config.detect else None,
         )
+        return lockstep.advance(config, stages, present)
 
+    with branchless():
+        return _run(config, advance, timeline, until)
+
+
+def _run(
+    config: Config, advance: Callable[..., _Present], timeline: Timeline, until: Array | int
+) -> Timeline:
+    # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
     def time_step(timeline: Timeline) -> Timeline:
-        # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
-        def advance(present: _Present) -> _Present:
-            points = _ask(config, timeline.time, present).points
-            values = jax.vmap(fun, in_axes=(0, None))(points, timeline.time)
-            return _tell(config, timeline.time, present, values)
-
         limit = jnp.minimum(until, (timeline.time + 1) * config.budget)
-        present = lax.while_loop(partial(going, limit), advance, timeline.present)
+        present = advance(timeline.time, limit, timeline.present)
         return _tick(config, timeline._replace(present=present))
 
     end = jnp.minimum(until, config.steps * config.budget)
-    return lax.while_loop(lambda timeline: going(end, timeline.present), time_step, timeline)
+    return lax.while_loop(lambda now: _is_going(config, end, now.present), time_step, timeline)
+
+
+def _is_going(config: Config, limit: Array | int, present: _Present) -> Array:
+    running = tracking.status(config, present.watch) == Status.RUNNING.value
+    return running & (present.evaluations < limit)
+
+
+def _evaluated(config: Config, fun: Callable[..., Array], time: Array, present: _Present) -> Array:
+    return jax.vmap(fun, in_axes=(0, None))(_ask(config, time, present).points, time)
 
 
 def _ask(config: Config, time: Array, present: _Present) -> Batch:
@@ -121,14 +159,26 @@ def _ask(config: Config, time: Array, present: _Present) -> Batch:
     return Batch(points, first(wanted & ~present.known, left), (time,))
 
 
-def _tell(config: Config, time: Array, present: _Present, values: Array) -> _Present:
+def _tell(
+    config: Config,
+    time: Array,
+    present: _Present,
+    values: Array,
+    pass_on: Callable[[Config, Watch, Array], Watch] = tracking.tell,
+) -> tuple[_Present, Array]:
+    """Note the values, and pass them on if they complete the batch. Also says whether they do."""
     mask = _ask(config, time, present).mask
     spent = jnp.sum(readings.split(config, values, mask).charged)
     fresh = mask[:, None] if config.constrained else mask
     values, known = jnp.where(fresh, values.astype(float), present.values), present.known | mask
     complete = jnp.all(known | ~tracking.ask(config, present.watch).mask)
-    watch = when(complete, lambda watch: tracking.tell(config, watch, values), present.watch)
-    return _Present(watch, values, known & ~complete, present.evaluations + spent)
+    watch = when(complete, lambda watch: pass_on(config, watch, values), present.watch)
+    return _Present(watch, values, known & ~complete, present.evaluations + spent), complete
+
+
+def _after_change(config: Config, present: _Present) -> _Present:
+    watch = tracking.after_change(config, present.watch)
+    return present._replace(watch=watch, known=jnp.zeros_like(present.known))
 
 
 def _tick(config: Config, timeline: Timeline) -> Timeline:
@@ -138,11 +188,9 @@ def _tick(config: Config, timeline: Timeline) -> Timeline:
         timeline = timeline._replace(time=timeline.time + 1, snapshots=snapshots)
         if config.detect:
             return timeline
-        present = when(timeline.time < config.steps, announce, timeline.present)
+        present = when(
+            timeline.time < config.steps, partial(_after_change, config), timeline.present
+        )
         return timeline._replace(present=present)
-
-    def announce(present: _Present) -> _Present:
-        watch = tracking.after_change(config, present.watch)
-        return present._replace(watch=watch, known=jnp.zeros_like(present.known))
 
     return when(timeline.evaluations >= (timeline.time + 1) * config.budget, close, timeline)

@@ -4,6 +4,7 @@ The sentinels come last in a batch. So they see any change that falls within it,
 that mixes two landscapes is thrown away.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -78,6 +79,14 @@ def ask(config: Config, watch: Watch) -> Batch:
 
 
 def tell(config: Config, watch: Watch, values: Array) -> Watch:
+    """Take the values of what `ask` gave, and prepare the next batch."""
+    watch = learn(config, watch, values)
+    changed = watch.search.phase == Phase.CHANGED
+    watch = watch._replace(search=when(~changed, partial(loop.prepare, config), watch.search))
+    return when(changed, partial(after_change, config), watch)
+
+
+def learn(config: Config, watch: Watch, values: Array) -> Watch:
     """Pass the values to the search, unless a sentinel shows that the landscape has changed."""
     mask, state, sentinels = ask(config, watch).mask, watch.search, watch.sentinels
     read, baseline = readings.split(config, values, mask), state.phase == Phase.UNPLACED
@@ -97,11 +106,12 @@ def tell(config: Config, watch: Watch, values: Array) -> Watch:
         values=jnp.where(baseline, read.values[: config.slots], sentinels.values),
         checks=sentinels.checks + jnp.sum(mask[config.slots :]),
     )
-    state = when(~changed, lambda s: loop.step(config, s, own, loop.wanted(config, s)), state)
-    watch = watch._replace(
-        search=state, sentinels=sentinels, evaluations=watch.evaluations + jnp.sum(read.charged)
+    state = when(~changed, lambda s: loop.learn(config, s, own, loop.wanted(config, s)), state)
+    return watch._replace(
+        search=state._replace(phase=jnp.where(changed, Phase.CHANGED, state.phase)),
+        sentinels=sentinels,
+        evaluations=watch.evaluations + jnp.sum(read.charged),
     )
-    return when(changed, lambda watch: after_change(config, watch), watch)
 
 
 def after_change(config: Config, watch: Watch) -> Watch:

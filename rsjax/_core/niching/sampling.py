@@ -3,27 +3,42 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rsjax._core.config import Config, Rates, shrink_factor
 from rsjax._core.descent.population import Individuals, Population, nobody
 from rsjax._core.niching.taboo import Balls, clearance
 from rsjax._ops.control import when
 from rsjax._ops.linalg import matmul, total
-from rsjax._ops.random import Stream, draw
+from rsjax._ops.random import Stream, draw, drawing_while
 
 # A slot that is rejected this often keeps its candidate that lies least deep in a region.
 MOST_ROUNDS = 10
+# Rounds in one call of `sample`, if that is branchless. Most generations need only one.
+ROUNDS_AT_ONCE = 2
 
 
-class _Rounds(NamedTuple):
-    stream: Stream
+class Rounds(NamedTuple):
+    """A generation that is being drawn."""
+
     points: Array  # (slots, D) each slot's best candidate so far
     log_step_sizes: Array  # (slots,)
     clearances: Array  # (slots,)
     waiting: Array  # (slots,) not yet accepted
     scale: Array  # () r, the scale of the regions
     drawn: Array  # () rounds drawn
+
+    @property
+    def unfinished(self) -> Array:
+        """Whether another round is due."""
+        return jnp.any(self.waiting) & (self.drawn < MOST_ROUNDS)
+
+
+def no_rounds(config: Config, offspring: Array) -> Rounds:
+    """The state before the first round."""
+    blank, present = nobody(config.slots, config.dimension), jnp.arange(config.slots) < offspring
+    one, zero = jnp.ones(()), jnp.zeros((), int)
+    return Rounds(blank.points, blank.log_step_sizes, blank.values, present, one, zero)
 
 
 def repair(points: Array, mean: Array, uniform: Array) -> Array:
@@ -47,9 +62,13 @@ def mutate(
 
 
 def sample(
-    config: Config, stream: Stream, population: Population, regions: Balls, rates: Rates
-) -> tuple[Stream, Individuals, Individuals]:
-    """Return the stream, λ offspring outside the critical regions, and the elites that may stay."""
+    config: Config,
+    drawn: tuple[Stream, Rounds],
+    population: Population,
+    regions: Balls,
+    rates: Rates,
+) -> tuple[Stream, Rounds, Individuals, Individuals]:
+    """Also returns λ offspring outside the critical regions, and the elites that may stay."""
     slots, elites = config.slots, population.elites
     present = jnp.arange(slots) < rates.offspring
 
@@ -60,14 +79,16 @@ def sample(
             jnp.full(len(points), jnp.inf, float),
         )
 
-    def redraw(old: _Rounds) -> _Rounds:
-        stream, points, log_step_sizes = mutate(config, old.stream, population, rates.step_rate)
-        clearances = room(points)
+    def offer(stream: Stream) -> tuple[Stream, tuple[Array, Array, Array]]:
+        stream, points, log_step_sizes = mutate(config, stream, population, rates.step_rate)
+        return stream, (points, log_step_sizes, room(points))
+
+    def take(offered: tuple[Array, Array, Array], old: Rounds) -> Rounds:
+        points, log_step_sizes, clearances = offered
         better = old.waiting & ((old.drawn == 0) | (clearances > old.clearances))
         clearances = jnp.where(better, clearances, old.clearances)
         waiting = old.waiting & (clearances < old.scale)
-        return _Rounds(
-            stream=stream,
+        return Rounds(
             points=jnp.where(better[:, None], points, old.points),
             log_step_sizes=jnp.where(better, log_step_sizes, old.log_step_sizes),
             clearances=clearances,
@@ -76,21 +97,8 @@ def sample(
             drawn=old.drawn + 1,
         )
 
-    blank = nobody(slots, config.dimension)
-    kept = lax.while_loop(
-        lambda rounds: jnp.any(rounds.waiting) & (rounds.drawn < MOST_ROUNDS),
-        redraw,
-        _Rounds(
-            stream,
-            blank.points,
-            blank.log_step_sizes,
-            blank.values,
-            present,
-            jnp.ones(()),
-            jnp.array(0),
-        ),
-    )
-    offspring = blank._replace(
+    stream, kept = drawing_while(lambda old: old.unfinished, offer, take, drawn, ROUNDS_AT_ONCE)
+    offspring = nobody(slots, config.dimension)._replace(
         points=kept.points, log_step_sizes=kept.log_step_sizes, present=present
     )
     if not config.method.elite:
@@ -100,7 +108,8 @@ def sample(
         outside = jnp.abs(kept.points - jnp.clip(kept.points, 0, 1))
         offspring = offspring._replace(violations=total(outside))
     return (
-        kept.stream,
+        stream,
+        kept,
         offspring,
         elites._replace(present=elites.present & (room(elites.points) >= 1)),
     )

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rsjax._core.config import Config
 from rsjax._core.niching.taboo import Taboos, balls, clearance
-from rsjax._ops.control import row, with_row
+from rsjax._ops.control import choose, row, with_row
 from rsjax._ops.linalg import norm
-from rsjax._ops.random import Stream, draw
+from rsjax._ops.random import Stream, draw, drawing_while
 
 _DRAWS = 32  # candidates in a round
 _ROUNDS = 6
@@ -56,17 +56,21 @@ def place(stream: Stream, taboos: Taboos, radius: Array) -> tuple[Stream, Place]
     """The first uniform draw that has `radius` of room, or else the roomiest, with R lowered."""
     obstacles = balls(taboos)
 
-    def search(carry: tuple[Stream, Place, Array]) -> tuple[Stream, Place, Array]:
-        stream, best, rounds = carry
+    def offer(stream: Stream) -> tuple[Stream, Place]:
         stream, _, points = draw(stream, (_DRAWS, taboos.points.shape[1]))
-        room = jnp.minimum(clearance(points, obstacles), radius)
-        pool = Place(jnp.concatenate([best.point[None], points]), jnp.append(best.radius, room))
-        return stream, row(pool, jnp.argmax(pool.radius)), rounds + 1
+        places = Place(points, jnp.minimum(clearance(points, obstacles), radius))
+        return stream, row(places, jnp.argmax(places.radius))
 
-    stream, best, _ = lax.while_loop(
-        lambda carry: (carry[1].radius < radius) & (carry[2] < _ROUNDS),
-        search,
-        (stream, Place(jnp.zeros(taboos.points.shape[1]), -jnp.ones(())), jnp.array(0)),
+    def roomier(new: Place, carry: tuple[Place, Array]) -> tuple[Place, Array]:
+        return choose(new.radius > carry[0].radius, new, carry[0]), carry[1] + 1
+
+    nowhere = Place(jnp.zeros(taboos.points.shape[1]), -jnp.ones(()))
+    stream, (best, _) = drawing_while(
+        lambda carry: (carry[0].radius < radius) & (carry[1] < _ROUNDS),
+        offer,
+        roomier,
+        (stream, (nowhere, jnp.zeros((), int))),
+        _ROUNDS,
     )
     return stream, best
 

@@ -8,7 +8,7 @@ from rsjax._core.descent.population import Population
 from rsjax._core.descent.recombination import recombine
 from rsjax._core.niching import stopping
 from rsjax._core.niching.hill_valley import no_probe
-from rsjax._core.niching.sampling import sample
+from rsjax._core.niching.sampling import Rounds, no_rounds, sample
 from rsjax._core.niching.stopping import Stop
 from rsjax._core.niching.taboo import joined, regions
 from rsjax._core.restarts.cohort import superiors
@@ -30,6 +30,16 @@ _HURRIED_WIDTH = 1e-7
 
 def propose(config: Config, state: State) -> State:
     """Draw the next generation, outside the taboo regions of whatever is better than it."""
+    return propose_further(config, state, first_rounds(config, state))[0]
+
+
+def first_rounds(config: Config, state: State) -> Rounds:
+    """The next generation, before any of it is drawn."""
+    return no_rounds(config, _rates(config, state).offspring)
+
+
+def propose_further(config: Config, state: State, rounds: Rounds) -> tuple[State, Rounds]:
+    """Go on drawing a generation. Until the rounds are finished, only the stream is valid."""
     population, archive = state.population, state.archive
     better = archive.values < population.best_value
     taboos = archive.taboos._replace(active=archive.live & better & state.repelled)
@@ -37,15 +47,16 @@ def propose(config: Config, state: State) -> State:
         taboos = joined(taboos, superiors(state.cohort, population.best_value))
     threshold = config.method.criticality_threshold
     critical = regions(population, taboos, threshold, coarse=state.cohort is not None)
-    stream, batch, elites = sample(
-        config, state.stream, population, critical, _rates(config, state)
+    stream, rounds, batch, elites = sample(
+        config, (state.stream, rounds), population, critical, _rates(config, state)
     )
-    return state._replace(
+    state = state._replace(
         stream=stream,
         batch=batch,
         population=population._replace(elites=elites),
         records=state.records._replace(calm=jnp.where(critical.any, 0, state.records.calm + 1)),
     )
+    return state, rounds
 
 
 def evolve(config: Config, state: State, values: Array) -> State:

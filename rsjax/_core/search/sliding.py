@@ -5,8 +5,6 @@ as a minimum only if it is the bottom of a `bowl`. Otherwise the evolution strat
 end is promising.
 """
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -81,16 +79,22 @@ def read(config: Config, state: State, readings: Readings) -> State:
     own, tested = _own(state), state.phase == Phase.END_TEST
     tol = jnp.where(tested, 0, given_tolerance(config))
     descent = newton.told(config, own.descent, readings, tol)
-    state = state._replace(multistart=own._replace(descent=descent))
     entry, known = bowl.destination(config, descent, state.archive)
     back = tested & bowl.is_back(config, descent, own.bottom)
-    over = newton.is_over(config, descent, tol)
-    return when(back | known | over, partial(_ended, config, entry, known, back), state)
+    over = back | known | newton.is_over(config, descent, tol)
+    return state._replace(
+        multistart=own._replace(descent=descent),
+        phase=jnp.where(over, jnp.where(tested, Phase.SLID_BACK, Phase.SLID), state.phase),
+        stop=jnp.where(over, jnp.where(known, Stop.MERGED.value, Stop.SLID.value), state.stop),
+        probe=choose(over, no_probe()._replace(entry=entry), state.probe),
+    )
 
 
-def _ended(config: Config, entry: Array, known: Array, back: Array, state: State) -> State:
-    """Give the end its verdict, or test it, or evolve."""
-    own, tested = _own(state), state.phase == Phase.END_TEST
+def conclude(config: Config, state: State) -> State:
+    """Give the end of a descent its verdict, or test it, or evolve."""
+    own, tested = _own(state), state.phase == Phase.SLID_BACK
+    known = state.stop == Stop.MERGED.value
+    back = tested & bowl.is_back(config, own.descent, own.bottom)
     descent = own.descent
     undone = descent._replace(point=own.bottom.point, value=own.bottom.value)
     descent = choose(tested & (own.bottom.value <= descent.value), undone, descent)
@@ -121,9 +125,7 @@ def _ended(config: Config, entry: Array, known: Array, back: Array, state: State
             descent=bowl.pushed(config, descent, bottom, normal), bottom=bottom, tried=~astray
         ),
         phase=phase.astype(int),
-        stop=jnp.where(known, Stop.MERGED.value, Stop.SLID.value).astype(int),
         level=choose(back, state.level, bowl.level(config, descent)),
-        probe=no_probe()._replace(entry=entry),
     )
     # A restart of the paper's kind that is not finished goes on as if nothing had been tried.
     return when(

@@ -41,6 +41,11 @@ class Phase:
     LOCAL = 6  # Case III
     UNPLACED = 7  # no restart has begun
     TESTED = 8  # the restart was part of a test of isolation
+    SLID = 9  # a quasi-Newton descent is over
+    SLID_BACK = 10  # likewise the way back to its end
+    CONTRACTED = 11  # a quasi-Newton descent is to try finishing the restart
+    PLACING = 12  # a restart of the paper's kind awaits its place
+    CHANGED = 13  # tracking: the landscape has changed
 
 
 class Status(enum.IntEnum):

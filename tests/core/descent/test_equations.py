@@ -96,7 +96,8 @@ def generations(config, population, taboos):
     def one(draws):
         regions = taboo.regions(population, taboos, 0.01, coarse=False)
         stream = STREAM._replace(draws=1_000 * draws)
-        return sampling.sample(config, stream, population, regions, rates(config, config.slots))[1:]
+        start = stream, sampling.no_rounds(config, config.slots)
+        return sampling.sample(config, start, population, regions, rates(config, config.slots))[2:]
 
     return jax.vmap(one)(jnp.arange(300, dtype=np.uint32))
 

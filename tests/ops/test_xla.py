@@ -1,0 +1,48 @@
+"""What is undocumented works today, and its fallback gives the same answers."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rsjax._ops import xla
+
+
+def triangle(n):
+    return [jax.lax.fori_loop(0, n, lambda i, total: total + i, jnp.array(0))]
+
+
+@pytest.mark.parametrize("fallback", [None, "switched off", "gone"])
+def test_one_kernel(fallback, monkeypatch):
+    if fallback == "switched off":
+        monkeypatch.setenv("RSJAX_FUSE", "0")
+    if fallback == "gone":
+        monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    program = jax.jit(xla.as_one_kernel(triangle))
+    assert program(np.int32(5)) == [10]
+    assert ("xla_cpu_small_call" in program.lower(np.int32(5)).as_text()) == (fallback is None)
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(xla._CPU_OPTIONS, "xla_no_such_option", True)
+    options = xla.cpu_options.__wrapped__(jax.devices("cpu")[0])
+    assert "xla_no_such_option" not in options
+    assert "xla_cpu_prefer_vector_width" in options
+
+
+def test_what_is_computed_apart_keeps_its_branch_and_its_value():
+    program = jax.jit(lambda x: xla.apart(lambda: x.T, x[0, 0] < jnp.inf) + 1)
+    x = np.arange(6, dtype=np.float32).reshape(2, 3)
+    np.testing.assert_array_equal(program(x), x.T + 1)
+    assert "conditional(" in program.lower(x).compile().as_text()
+
+
+def test_an_index_out_of_range_raises_while_the_setting_exists(monkeypatch):
+    with xla.checked_indices(), pytest.raises(IndexError):
+        jax.make_jaxpr(lambda x: x[2])(np.zeros(2))
+    monkeypatch.delattr(jax._src.config, "check_static_indices")
+    with xla.checked_indices():
+        monkeypatch.undo()
+        assert jnp.arange(2)[1] == 1
