@@ -14,7 +14,7 @@ from rsjax._api.result import History, Result
 from rsjax._core.config import Config
 from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
-from rsjax._problem.objective import Objective, checked_objective
+from rsjax._problem.objective import Objective
 from rsjax._problem.path import choose_path
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing import precision_for_callbacks
@@ -62,9 +62,9 @@ def landscape(
     grids = np.meshgrid(*(_ticks(space, index, resolution) for index in free))
     points = np.tile(space.low, (grids[0].size, 1))
     points[:, free] = np.stack([grid.ravel() for grid in grids], axis=1)
-    of_roots = result is not None and result._heading == "residual"
+    of_roots = result is not None and result._of_roots
     config = dataclasses.replace(configure(bounds), equations=int(of_roots))
-    problem = posed(config, checked_objective(fun, args, (), 1), constraints, None, vectorized)
+    problem = posed(config, fun, args, constraints, None, vectorized)
     values = np.ma.masked_invalid(_evaluate(*problem, points).reshape(grids[0].shape))
     height = "largest residual" if of_roots else "f(x)"
 

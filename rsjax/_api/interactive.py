@@ -12,6 +12,7 @@ from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.machine import LIVE, STATIC, Machine
 from rsjax._core.method import Method
+from rsjax._core.search.state import Status
 from rsjax._problem import checks
 from rsjax._problem.settings import configure, configure_tracking, naming_of, restricted
 from rsjax._problem.variables import Bounds
@@ -34,7 +35,7 @@ class _Interactive:
     @property
     def done(self) -> bool:
         """Whether the search is over."""
-        if not self._stepper.running:  # perhaps only until the archive is larger
+        if self._stepper.status == Status.ARCHIVE_FULL:
             with jax.enable_x64(True):
                 self._take(self._runs(), asked=False)
         return not self._stepper.running
@@ -179,7 +180,6 @@ class Tracker(_Interactive):
             noise=noise,
             method=method,
             detect=detect,
-            constraints=constraints,
         )
         super().__init__(config, seed, constraints, x0)
 

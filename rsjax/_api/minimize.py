@@ -13,7 +13,7 @@ from rsjax._core.config import Config
 from rsjax._core.machine import STATIC
 from rsjax._core.method import Method
 from rsjax._problem import checks
-from rsjax._problem.objective import Objective, checked_objective
+from rsjax._problem.objective import Objective
 from rsjax._problem.path import choose_path
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing import trace
@@ -109,8 +109,7 @@ def minimize(
         progress=progress,
         default_method=method is None,
     )
-    objective = checked_objective(fun, args, (), 1)
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    config, objective = posed(config, fun, args, constraints, x0, vectorized)
     return search(
         config, objective, [checks.seed(seed)], execution, polish, lambda results: results[0]
     )
@@ -176,8 +175,9 @@ def minimize_many(
         across_hosts=True,
     )
     seeds = checks.seeds(seeds)
-    objective = checked_objective(fun, args, batched_args, len(seeds))
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    config, objective = posed(
+        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds)
+    )
     return search(config, objective, seeds, execution, polish, list)
 
 

@@ -82,7 +82,7 @@ def summarise(
         path_reason=path.reason,
         _log=log,
         _naming=naming_of(config),
-        _heading="residual" if config.equations else "value",
+        _of_roots=config.equations > 0,
     )
 
 

@@ -61,7 +61,7 @@ class Result:
     path_reason: str = ""
     _log: Record
     _naming: Naming = dataclasses.field(default_factory=Naming)
-    _heading: str = "value"
+    _of_roots: bool = False
 
     @property
     def x(self) -> Any:
@@ -84,7 +84,7 @@ class Result:
         labels = self._naming.labels(points.shape[1])
         shown = _NAMED_COLUMNS_SHOWN if self._naming.names else _COLUMNS_SHOWN
         more = ["..."] * (len(labels) > shown)
-        rows = [["", self._heading, *labels[:shown], *more]]
+        rows = [["", "residual" if self._of_roots else "value", *labels[:shown], *more]]
         for index, point in enumerate(points[:_ROWS_SHOWN, :shown]):
             cells = (f"{x:.10g}" if x == round(x) else f"{x:.6g}" for x in point)
             rows.append([str(index), f"{self.values[index]:.9g}", *cells, *more])

@@ -10,7 +10,6 @@ from rsjax._core.config import Config
 from rsjax._core.machine import ROOTS
 from rsjax._core.method import Method
 from rsjax._problem import checks
-from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
@@ -72,8 +71,8 @@ def find_roots(
         checkpoint=checkpoint,
         progress=progress,
     )
-    objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    seeds = [checks.seed(seed)]
+    config, objective = posed(config, fun, args, constraints, x0, vectorized)
     return drive(ROOTS, config, objective, seeds, execution, lambda end: results_of(end)[0])
 
 
@@ -116,8 +115,9 @@ def find_roots_many(
         across_hosts=True,
     )
     seeds = checks.seeds(seeds)
-    objective = checked_objective(fun, args, batched_args, len(seeds))
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    config, objective = posed(
+        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds)
+    )
     return drive(ROOTS, config, objective, seeds, execution, results_of)
 
 

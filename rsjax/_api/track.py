@@ -9,7 +9,6 @@ from rsjax._core.machine import CLOCKED
 from rsjax._core.method import Method
 from rsjax._core.search.state import Status
 from rsjax._problem import checks
-from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure_tracking, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.checkpoint import StrPath
@@ -77,7 +76,6 @@ def track(
         within=within,
         noise=noise,
         method=method,
-        constraints=constraints,
         detect=detect,
     )
     execution = Execution(
@@ -87,9 +85,10 @@ def track(
         dtype=dtype,
         checkpoint=checkpoint,
         progress=progress,
+        default_method=method is None,
     )
-    objective, seeds = checked_objective(fun, args, (), 1), [checks.seed(seed)]
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    seeds = [checks.seed(seed)]
+    config, objective = posed(config, fun, args, constraints, x0, vectorized)
     return drive(CLOCKED, config, objective, seeds, execution, lambda end: _histories(end)[0])
 
 
@@ -130,7 +129,6 @@ def track_many(
         within=within,
         noise=noise,
         method=method,
-        constraints=constraints,
         detect=detect,
     )
     execution = Execution(
@@ -141,11 +139,13 @@ def track_many(
         dtype=dtype,
         checkpoint=checkpoint,
         progress=progress,
+        default_method=method is None,
         across_hosts=True,
     )
     seeds = checks.seeds(seeds)
-    objective = checked_objective(fun, args, batched_args, len(seeds))
-    config, objective = posed(config, objective, constraints, x0, vectorized)
+    config, objective = posed(
+        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds)
+    )
     return drive(CLOCKED, config, objective, seeds, execution, _histories)
 
 

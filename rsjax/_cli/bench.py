@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,18 @@ from rsjax._table import table
 # The columns of the CEC'2013 table that are figures: a heading, and its form in a summary's row.
 _COLUMNS = {
     "peak ratio": "{peak_ratio:.3f} +- {standard_error:.3f}",
-    "paper": "{paper:.3f}",
+    "paper": "{theirs:.3f}",
     "success": "{success_rate:.2f}",
     "speed": "{convergence_speed:,.0f}",
     "static F1": "{static_f1:.3f}",
     "dynamic F1": "{dynamic_f1:.3f}",
+}
+_DYNAMIC_COLUMNS = {
+    "1e-3": "{by_accuracy[0]:.3f}",
+    "1e-4": "{by_accuracy[1]:.3f}",
+    "1e-5": "{by_accuracy[2]:.3f}",
+    "+-": "{standard_error:.3f}",
+    "DAEA": "{theirs:.3f}",
 }
 
 
@@ -37,25 +45,32 @@ def cec2013(arguments: Namespace) -> None:
         pass
 
     rival = published.counterpart(arguments.method)
+    paper = published.TABLE_II[rival], published.TABLE_II_MEAN[rival]
     print(f"CEC'2013, {_described(arguments)}")
-    print(_suite_table(summary, rival))
+    print(_suite_table(summary, benchmarks.cec2013, _COLUMNS, *paper))
     print(f"paper: {rival} as published in Table II of Ahrari et al. (2022)")
 
 
-def _suite_table(summary: Summary, rival: str) -> str:
-    problems = [benchmarks.cec2013(number) for number in sorted(map(int, summary.rows))]
-    paper = published.TABLE_II[rival]
-    rows = [summary.rows[str(p.number)] | {"paper": paper[p.number - 1]} for p in problems]
-    mean = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
+def _suite_table(
+    summary: Summary,
+    suite: Callable[[int], Any],
+    columns: dict[str, str],
+    theirs: Sequence[float],
+    their_mean: float,
+) -> str:
+    """A line for each problem and one for the mean, beside the published peak ratios."""
+    problems = [suite(number) for number in sorted(map(int, summary.rows))]
+    rows = [summary.rows[str(p.number)] | {"theirs": theirs[p.number - 1]} for p in problems]
+    mean = {name: np.mean([row[name] for row in rows], axis=0) for name in rows[0]}
     mean["standard_error"] = np.linalg.norm([row["standard_error"] for row in rows]) / len(rows)
-    if len(rows) == len(paper):
-        mean["paper"] = published.TABLE_II_MEAN[rival]
+    if len(rows) == len(theirs):
+        mean["theirs"] = their_mean
     labels = [*((p.number, p.name, p.dimension) for p in problems), ("mean", "", "")]
     lines = [
-        [*label, *(form.format(**row) for form in _COLUMNS.values())]
+        [*label, *(form.format(**row) for form in columns.values())]
         for label, row in zip(labels, [*rows, mean], strict=True)
     ]
-    return table([["problem", "function", "D", *_COLUMNS], *lines])
+    return table([["problem", "function", "D", *columns], *lines])
 
 
 def tunable(arguments: Namespace) -> None:
@@ -126,25 +141,10 @@ def cec2022(arguments: Namespace) -> None:
             )
             summary.add(str(number), row)
 
-    problems = [benchmarks.cec2022(number) for number in sorted(map(int, summary.rows))]
-    rows = [summary.rows[str(problem.number)] for problem in problems]
-    figures = [
-        [*row["by_accuracy"], published.DAEA[p.number - 1]]
-        for p, row in zip(problems, rows, strict=True)
-    ]
-    errors = [row["standard_error"] for row in rows]
-    lines = [
-        [*label, *(f"{figure:.3f}" for figure in (*some[:3], error, some[3]))]
-        for label, some, error in zip(
-            [*((p.number, p.name, p.dimension) for p in problems), ("mean", "", "")],
-            [*figures, np.mean(figures, axis=0)],
-            [*errors, np.linalg.norm(errors) / len(errors)],
-            strict=True,
-        )
-    ]
     changes = "detected" if arguments.detect else "announced"
     print(f"CEC 2022, peak ratios, changes {changes}, {_described(arguments)}")
-    print(table([["problem", "function", "D", "1e-3", "1e-4", "1e-5", "+-", "DAEA"], *lines]))
+    best = published.DAEA, float(np.mean(published.DAEA))
+    print(_suite_table(summary, benchmarks.cec2022, _DYNAMIC_COLUMNS, *best))
     print("DAEA: the best entry, as published by the organisers. They ranked by 1e-4.")
 
 

@@ -41,8 +41,9 @@ class Method:
             Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
-        newton: Share the budget with quasi-Newton descents, for as long as they pay. Tracking uses
-            them only with constraints.
+        newton: Share the budget with quasi-Newton descents, for as long as they pay.
+        pursuit: When tracking, forecast each minimum's place, search around one that is lost, and
+            keep elites out of the mean while a population is wide. It acts with `memory`.
     """
 
     merge_threshold: float = 0.5
@@ -65,6 +66,7 @@ class Method:
     memory: bool = static(False)
     hurry: bool = static(False)
     newton: bool = static(False)
+    pursuit: bool = static(False)
 
     @staticmethod
     def named(name: str | None = None) -> "Method":
@@ -78,7 +80,7 @@ DEFAULT = "rs-cmsa-newton"
 _SCOUT = Method(scouting=True, adaptive_tol=True, memory=True, hurry=True)
 FORMER_DEFAULTS = ("rs-cmsa-scout",)
 NAMED = {
-    DEFAULT: dataclasses.replace(_SCOUT, newton=True),
+    DEFAULT: dataclasses.replace(_SCOUT, newton=True, pursuit=True),
     "rs-cmsa-scout": _SCOUT,
     "rs-cmsa-esii": Method(),
     "rs-cmsa-es": Method(

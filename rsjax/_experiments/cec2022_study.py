@@ -10,23 +10,19 @@ import numpy as np
 from rsjax._api.result import History
 from rsjax._api.track import track_many
 from rsjax._core.method import Method
-from rsjax._experiments.scores import standard_error
+from rsjax._experiments.scores import evaluated, standard_error
 from rsjax.benchmarks import DynamicProblem
 
 ACCURACIES, RANKED = (1e-3, 1e-4, 1e-5), 1  # the competitions ranked by the second
 _RADIUS = 0.05
-_ROWS = 16  # points evaluated at once, so that one program serves every step
 
 
 def found(problem: DynamicProblem, t: int, points: np.ndarray) -> np.ndarray:
     """How many of a step's minima the points have found, at each accuracy."""
-    minima, errors = problem.positions[t, problem.active[t]], np.zeros(0)
+    errors = evaluated(lambda some: _values(problem.fun, some, t), points) - problem.minimum
+    minima = problem.positions[t, problem.active[t]]
     near = np.linalg.norm(points[:, None] - minima[None], axis=2) < _RADIUS
-    for first in range(0, len(points), _ROWS):
-        some = np.resize(points[first : first + _ROWS], (_ROWS, problem.dimension))
-        with jax.enable_x64(True):
-            errors = np.append(errors, np.asarray(_values(problem.fun, some, t)) - problem.minimum)
-    least = np.where(near, errors[: len(points), None], np.inf).min(axis=0, initial=np.inf)
+    least = np.where(near, errors[:, None], np.inf).min(axis=0, initial=np.inf)
     return np.sum(least[:, None] < np.array(ACCURACIES)[None], axis=0)
 
 

@@ -18,6 +18,12 @@ from rsjax.benchmarks._cec2013 import NUMBERS
 
 OFFICIAL_RUNS = 50
 MEASURES = ("peak_ratio", "static_f1", "dynamic_f1")
+_NAMING = run_files.Naming(
+    FILE_NAME,
+    "problem007run012.dat",
+    lambda problem, _: problem in NUMBERS,
+    "of no CEC'2013 problem",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,23 +55,15 @@ def score_entry(path: Path) -> Entry | TunableEntry:
 
 def _score_files(path: Path, listing: list[RunFile]) -> Entry:
     files: dict[int, dict[int, RunFile]] = collections.defaultdict(dict)
-    warnings, scores = [], {}
-    for file in listing:
-        if (match := FILE_NAME.fullmatch(file.name)) is None:
-            if file.name.lower().startswith("problem") and not file.name.endswith("~"):
-                warnings.append(f"{file.source} is not named like problem007run012.dat: left out")
-            continue
-        problem, run = map(int, match.groups())
-        if problem in NUMBERS:
-            run_files.require_one(files[problem].setdefault(run, file), file)
-        else:
-            warnings.append(f"{file.source} is of no CEC'2013 problem: left out")
+    warnings: list[str] = []
+    for (problem, run), file in run_files.by_run(path, listing, _NAMING, warnings).items():
+        files[problem][run] = file
     if not files:
         raise ValueError(
             f"{path} holds no competition file, named like problem007run012.dat "
             "or 'pid01 pin01 dim2.csv'"
         )
-    run_files.require_small(path, (file for runs in files.values() for file in runs.values()))
+    scores = {}
     for problem, runs in sorted(files.items()):
         reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
         scores[problem] = score_runs(cec2013(problem), reports)

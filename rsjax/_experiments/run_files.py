@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -51,22 +52,38 @@ def opened(path: Path) -> Iterator[list[RunFile]]:
         ) from error
 
 
-def require_one(first: RunFile, second: RunFile) -> None:
-    """Refuse two files of one run."""
-    if first is not second:
-        raise ValueError(
-            f"{first.source} and {second.source} are the same run: "
-            "give each entry as a path of its own"
-        )
+class Naming(NamedTuple):
+    """How a suite names its run files."""
+
+    pattern: re.Pattern[str]  # whose groups are the numbers of a run
+    example: str
+    exists: Callable[..., bool]  # whether the suite has the run with these numbers
+    stranger: str  # what a file of another run is
 
 
-def require_small(path: Path, files: Iterable[RunFile]) -> None:
-    """Refuse an entry that is too large to read."""
-    if (size := sum(file.size for file in files)) > MOST_BYTES:
+def by_run(
+    path: Path, listing: Iterable[RunFile], naming: Naming, warnings: list[str]
+) -> dict[tuple[int, ...], RunFile]:
+    """The file of each run, in order. One that only looks like a run's gets a warning."""
+    files: dict[tuple[int, ...], RunFile] = {}
+    prefix = re.split(r"\d", naming.example.strip("'"))[0]
+    for file in listing:
+        if (match := naming.pattern.fullmatch(file.name)) is None:
+            if file.name.lower().startswith(prefix) and not file.name.endswith("~"):
+                warnings.append(f"{file.source} is not named like {naming.example}: left out")
+        elif not naming.exists(*(run := tuple(map(int, match.groups())))):
+            warnings.append(f"{file.source} is {naming.stranger}: left out")
+        elif (first := files.setdefault(run, file)) is not file:
+            raise ValueError(
+                f"{first.source} and {file.source} are the same run: "
+                "give each entry as a path of its own"
+            )
+    if (size := sum(file.size for file in files.values())) > MOST_BYTES:
         raise ValueError(
             f"the run files in {path} take {size / 2**20:,.0f} MiB, "
             f"and the limit is {MOST_BYTES // 2**20} MiB"
         )
+    return dict(sorted(files.items()))
 
 
 def decoded(content: bytes) -> str:

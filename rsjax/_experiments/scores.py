@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ ACCURACIES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # the competition average
 PAPER_ACCURACIES = slice(2, None)
 ADD, REMOVE, RESET = 1, -1, 0
 
-_BLOCK = 256  # points evaluated in one call, so that one compilation serves all
+_BLOCK = 64  # points evaluated in one call, so that one compilation serves all
 
 
 class Report(NamedTuple):
@@ -34,15 +34,20 @@ class Scores(NamedTuple):
     dynamic_f1: np.ndarray
 
 
+def evaluated(fun: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
+    """A function of rows of points, at (n, D) of them in float64."""
+    padded = np.resize(points, (-(-len(points) // _BLOCK), _BLOCK, points.shape[1]))
+    with jax.enable_x64(True):
+        return np.ravel([np.asarray(fun(block)) for block in padded])[: len(points)]
+
+
 def evaluate(problem: Problem, points: np.ndarray) -> np.ndarray:
     """The objective at (n, D) points; inf outside the box."""
-    padded = np.resize(points, (-(-len(points) // _BLOCK), _BLOCK, problem.dimension))
-    with jax.enable_x64(True):
-        values = np.ravel([np.asarray(_batched(problem)(block)) for block in padded])
+    values = evaluated(_batched(problem), points)
     low, high = np.transpose(problem.bounds)
     slack = 1e-9 * (high - low)  # a point on a bound may have been rounded in its file
     inside = np.all((points >= low - slack) & (points <= high + slack), axis=1)
-    return np.where(inside & ~np.isnan(values[: len(points)]), values[: len(points)], np.inf)
+    return np.where(inside & ~np.isnan(values), values, np.inf)
 
 
 def count_found(problem: Problem, points: np.ndarray, values: np.ndarray) -> np.ndarray:

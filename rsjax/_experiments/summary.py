@@ -126,8 +126,9 @@ def _read(path: Path) -> dict[str, Any]:
     ]
     if form != FORMAT or not all(isinstance(table, dict) for table in tables):
         raise unreadable
-    if version == 1 and isinstance(options := saved["settings"].get("options"), dict):
-        options["newton"] = False
+    if isinstance(options := saved["settings"].get("options"), dict):
+        static = saved["settings"].get("benchmark") in ("cec2013", "tunable")
+        options.setdefault("pursuit", options.setdefault("newton", False) and static)
     if version == 1 and "shifts" in saved:
         saved["settings"]["shared_width"] = False
     return saved

@@ -2,23 +2,32 @@
 
 import csv
 import dataclasses
+import itertools
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from rsjax._experiments import run_files
 from rsjax._experiments.run_files import RunFile
+from rsjax._experiments.scores import evaluated
 from rsjax.benchmarks import Tunable, tunable
 from rsjax.benchmarks._tunable import DIMENSIONS, INSTANCES, PROBLEMS
 
 FILE_NAME = re.compile(r"pid[ _]?(\d+)[ _]pin[ _]?(\d+)[ _]dim[ _]?(\d+)\.csv", re.IGNORECASE)
 MEASURES = ("robust_peak_ratio", "f1", "score")
-_ROWS = 64  # points evaluated at once, so that one program serves any file
+_NAMING = run_files.Naming(
+    FILE_NAME,
+    "'pid01 pin01 dim2.csv'",
+    lambda *run: run in itertools.product(PROBLEMS, INSTANCES, DIMENSIONS),
+    "of no run of the tunable suite",
+)
 
 
 class Run(NamedTuple):
@@ -63,12 +72,9 @@ class TunableEntry:
 def score_run(problem: Tunable, points: np.ndarray) -> dict[str, float]:
     """Each minimum earns by the best of the points nearest to it: 0 at an error of 1, 1 at 1e-5."""
     inside, credits = points[np.all(np.abs(points) <= 5, axis=1)], np.zeros(problem.count)
-    for first in range(0, len(inside), _ROWS):
-        some = np.resize(inside[first : first + _ROWS], (_ROWS, problem.dimension))
-        with jax.enable_x64(True):
-            errors = np.asarray(_values(problem, some)) - problem.minimum
-        nearest = np.linalg.norm(some[:, None] - problem.positions[None], axis=2).argmin(axis=1)
-        np.maximum.at(credits, nearest, -np.log10(np.clip(errors, 1e-5, 1)) / 5)
+    errors = evaluated(partial(_values, problem), inside) - problem.minimum
+    nearest = cdist(inside, problem.positions).argmin(axis=1)
+    np.maximum.at(credits, nearest, -np.log10(np.clip(errors, 1e-5, 1)) / 5)
     ratio, f1 = credits.mean(), 2 * credits.sum() / (problem.count + len(points))
     return dict(zip(MEASURES, map(float, (ratio, f1, (ratio + f1) / 2)), strict=True))
 
@@ -99,22 +105,11 @@ def parse(content: bytes, dimension: int, source: str) -> np.ndarray:
 
 def score_files(path: Path, listing: Sequence[RunFile]) -> TunableEntry:
     """Score the run files among those of an entry."""
-    files: dict[Run, RunFile] = {}
-    warnings, scores = [], {}
-    for file in listing:
-        if (match := FILE_NAME.fullmatch(file.name)) is None:
-            if file.name.lower().startswith("pid") and not file.name.endswith("~"):
-                warnings.append(f"{file.source} is not named like 'pid01 pin01 dim2.csv': left out")
-            continue
-        run = Run(*map(int, match.groups()))
-        if run.problem in PROBLEMS and run.instance in INSTANCES and run.dimension in DIMENSIONS:
-            run_files.require_one(files.setdefault(run, file), file)
-        else:
-            warnings.append(f"{file.source} is of no run of the tunable suite: left out")
-    if not files:
+    warnings: list[str] = []
+    if not (files := run_files.by_run(path, listing, _NAMING, warnings)):
         raise ValueError(f"{path} holds no file of a run that the tunable suite has")
-    run_files.require_small(path, files.values())
-    for run, file in sorted(files.items()):
+    scores = {}
+    for run, file in zip(map(Run._make, files), files.values(), strict=True):
         points = parse(file.read(), run.dimension, file.source)
         if len(points) == 0:
             warnings.append(f"{file.source} is empty: scored as a run that found nothing")

@@ -9,7 +9,7 @@ from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
 from rsjax._problem import checks, constraints, variables
 from rsjax._problem.constraints import Constraints
-from rsjax._problem.objective import Objective
+from rsjax._problem.objective import Objective, checked_objective
 from rsjax._problem.variables import Bounds, Naming
 
 MOST_MINIMA = 65_536  # rows of an archive
@@ -96,7 +96,6 @@ def configure_tracking(
     noise: float,
     method: str | Method | None,
     detect: bool = True,
-    constraints: Any = None,
 ) -> Config:
     """The same for a landscape that changes, with `budget` evaluations in each of `steps` steps."""
     noise = checks.number("noise", noise, zero=True)
@@ -104,9 +103,7 @@ def configure_tracking(
         tol = (
             10 * noise
         )  # so that tolHistFun, by which hills and convergence are judged, is `noise`
-    # Quasi-Newton descents are for the precision of minima on the boundary of a constraint.
     options = resolve_method(method)
-    options = dataclasses.replace(options, newton=options.newton and constraints is not None)
     if options.subpopulations > 1:
         # DRS-CMSA-ES is the newer method with the five parts off.
         options = dataclasses.replace(options, subpopulations=1, offspring=None)
@@ -136,9 +133,17 @@ def restricted(config: Config, given: Any, x0: Any) -> tuple[Config, Constraints
 
 
 def posed(
-    config: Config, objective: Objective, constraints: Any, x0: Any, vectorized: Any
+    config: Config,
+    fun: Any,
+    args: Any,
+    constraints: Any,
+    x0: Any,
+    vectorized: Any,
+    batched_args: Any = (),
+    runs: int = 1,
 ) -> tuple[Config, Objective]:
     """A search and its objective, with what the user has said about the problem."""
+    objective = checked_objective(fun, args, batched_args, runs)
     config, parsed = restricted(config, constraints, x0)
     return config, dataclasses.replace(
         objective,

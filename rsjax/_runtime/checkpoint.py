@@ -60,6 +60,8 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
             "open it with the function or class that wrote it"
         )
     try:
+        options = header["config"]["method"]  # only tracking heeds `pursuit`
+        options.setdefault("pursuit", kind == "static" and options.get("newton", False))
         config = _config_from(header["config"])
         with jax.enable_x64(header["float64"]):
             expected = template(machine, config)
@@ -71,7 +73,7 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
                 raise ValueError(f"an array has shape {leaf.shape} and type {leaf.dtype}")
         states = jax.tree.unflatten(jax.tree.structure(expected), leaves)
         return Runs(machine, config, states), dict(header["notes"])
-    except (IndexError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path) from error
 
 

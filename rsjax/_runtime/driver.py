@@ -102,6 +102,8 @@ def drive(
 
     Whatever is raised on the way carries the report so far as its `partial_result`.
     """
+    if objective.vectorized and execution.workers != 1:
+        raise ValueError("vectorized=True makes one call for a batch: drop it or workers")
     deadline = time.monotonic() + (execution.time_limit or math.inf)
     count = len(seeds)
     with jax.enable_x64(execution.double), contextlib.ExitStack() as stack:
@@ -123,8 +125,6 @@ def drive(
             runs = checkpoints.resume(execution.checkpoint, runs, notes, execution.default_method)
         engine: Engine
         if traced is None:
-            if objective.vectorized and execution.workers != 1:
-                raise ValueError("vectorized=True makes one call for a batch: drop it or workers")
             pool = stack.enter_context(mapper(execution.workers, objective, deadline))
             engine = PythonEngine(runs, objective, pool, deadline)
         else:

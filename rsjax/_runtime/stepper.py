@@ -40,10 +40,15 @@ class Stepper:
         return self._packing.unpack(jax.device_get(self._packed))[1]
 
     @property
+    def status(self) -> Status:
+        """Whether the search goes on, and if not, why."""
+        self._screened()
+        return Status(int(self._view.status))
+
+    @property
     def running(self) -> bool:
         """Whether there are points to evaluate."""
-        self._screened()
-        return bool(self._view.status == Status.RUNNING)
+        return self.status == Status.RUNNING
 
     @property
     def evaluations(self) -> int:

@@ -118,9 +118,38 @@ def test_equations_11_to_14(x64):
     np.testing.assert_allclose(step_sizes, [0.3 * 0.1 / 2, 1e-4, 0.3 * 0.04 / 2])
 
 
-def test_the_default_method_seeks_a_lost_minimum_for_three_more_steps(x64):
+def test_memory_seeks_a_lost_minimum_for_three_more_steps(x64):
     steps = [[0.2, 0.8], [0.21], [0.22], [0.23], [0.24]]
-    means, step_sizes = responses(None, *steps[:4])
+    means, step_sizes = responses("rs-cmsa-scout", *steps[:4])
     np.testing.assert_allclose(means, [0.23, 0.8])
     np.testing.assert_allclose(step_sizes, 0.3 * 0.01 / 2)
-    np.testing.assert_allclose(responses(None, *steps)[0], [0.24])
+    np.testing.assert_allclose(responses("rs-cmsa-scout", *steps)[0], [0.24])
+
+
+def test_smooth_paths_are_extrapolated_and_a_jumpy_one_is_not(x64):
+    times, jumpy = np.arange(6), [0.9, 0.93, 0.89, 0.94, 0.92, np.nan]
+    paths = np.column_stack([0.1 + 0.01 * times, 0.5 + 0.001 * times**3, jumpy])
+    means, step_sizes = responses(None, *paths[:5])
+    np.testing.assert_allclose(means[:3], [*paths[5, :2], 0.92])
+    np.testing.assert_allclose(step_sizes[:2], 1e-4)
+
+
+def test_minima_that_move_smoothly_are_refound_in_a_fraction_of_the_evaluations():
+    centres = standing() + 0.2 * np.arange(STEPS)[:, None, None]
+    ours, former = (follow(centres, method=name)[-1] for name in (None, "rs-cmsa-scout"))
+    assert ours.found_at.max() < former.found_at.max() / 3
+
+
+def test_a_minimum_that_jumps_out_of_its_basin_is_found_again():
+    def cones(x, t, tips):
+        return jnp.min(np.array([30, 1, 1, 1, 1]) * jnp.linalg.norm(x[None] - tips[t], axis=1))
+
+    # The steep cone's basin has a radius of about 0.15. It waits a step, and then jumps by 0.5 too.
+    moves = np.random.default_rng(0).normal(size=(7, 5, 3))
+    moves *= 0.5 / np.linalg.norm(moves, axis=2, keepdims=True)
+    moves[0] = moves[1, 0] = 0
+    corners = 2.5 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    tips = corners + np.cumsum(moves, axis=0)
+    history = rsjax.track(cones, [(-5, 5)] * 3, (tips,), steps=7, budget=12_000, x0=tips[0])
+    for result, where in zip(history, tips, strict=True):
+        assert_same_points(result.minima, where)

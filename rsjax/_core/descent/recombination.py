@@ -12,23 +12,31 @@ from rsjax._ops.order import smallest
 
 
 def recombine(
-    population: Population, offspring: Individuals, rates: Rates, *, renew: bool, repaired: bool
+    population: Population,
+    offspring: Individuals,
+    rates: Rates,
+    *,
+    renew: bool,
+    repaired: bool,
+    elitist: Array | None = None,
 ) -> Population:
     """Move the population towards the best of its evaluated offspring and its elites.
 
     With `renew` an elite's direction is taken afresh from the current mean (eq. 7). `repaired`
-    promises that no point violates a bound or a constraint.
+    promises that no point violates a bound or a constraint. Unless `elitist`, the elites are kept
+    but have no say.
     """
     pool = jax.tree.map(lambda *rows: jnp.concatenate(rows), offspring, population.elites)
     most_parents, most_elites = len(rates.weights), len(population.elites.values)
-    order = smallest(
-        jnp.where(pool.present, pool.values, jnp.inf),
-        max(most_parents, most_elites),
-        None if repaired else jnp.where(pool.present, pool.violations, jnp.inf),
-    )
-    ranked = jax.tree.map(lambda rows: rows.at[order].get(mode="promise_in_bounds"), pool)
+    ranked = _best(pool, max(most_parents, most_elites), repaired=repaired)
     parents = jax.tree.map(lambda rows: rows[:most_parents], ranked)
     elites = jax.tree.map(lambda rows: rows[:most_elites], ranked)
+    if elitist is not None:
+        pool = pool._replace(
+            present=pool.present
+            & (elitist | (jnp.arange(len(pool.present)) < len(offspring.present)))
+        )
+        parents = _best(pool, most_parents, repaired=repaired)
 
     directions = parents.directions
     if renew:
@@ -49,6 +57,15 @@ def recombine(
         inverse=inverse,
         elites=elites._replace(present=elites.present & (jnp.arange(most_elites) < rates.elites)),
     )
+
+
+def _best(pool: Individuals, count: int, *, repaired: bool) -> Individuals:
+    order = smallest(
+        jnp.where(pool.present, pool.values, jnp.inf),
+        count,
+        None if repaired else jnp.where(pool.present, pool.violations, jnp.inf),
+    )
+    return jax.tree.map(lambda rows: rows.at[order].get(mode="promise_in_bounds"), pool)
 
 
 def adapt_shape(

@@ -3,13 +3,16 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.config import Config
+from rsjax._core.dynamic.forecast import Motion, continued, no_motion
 from rsjax._core.niching.archive import Archive
-from rsjax._core.restarts.placing import GUESSED_STEP_SIZE, LARGEST_STEP_SIZE, Starts
-from rsjax._ops.control import extended, is_branchless
+from rsjax._core.restarts.placing import GUESSED_STEP_SIZE, LARGEST_STEP_SIZE
+from rsjax._core.restarts.plan import EVOLVE, LOST, SLIDE, Pursuit, Starts
+from rsjax._ops.control import extended, is_branchless, with_row
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import quantile
 
@@ -17,8 +20,6 @@ from rsjax._ops.order import quantile
 _SMALLEST_STEP_SIZE = 1e-4
 # With `Method.memory`, a minimum is sought again after this many changes before it is forgotten.
 _DEPTH = 4
-# A minimum this many typical displacements from all new ones counts as lost.
-_LOST = 3
 _ROWS_AT_ONCE = 128  # of a table of distances
 
 
@@ -28,56 +29,74 @@ class Past(NamedTuple):
     points: Array  # (depth, capacity, D)
     present: Array  # (depth, capacity)
     displacement: Array  # () how far a minimum typically moved at a change; inf while unknown
+    motion: Motion | None  # only with `Method.pursuit`
 
 
 def no_past(config: Config) -> Past:
     """The past of a search that has seen no change."""
     shape = (_DEPTH if config.method.memory else 1, config.capacity)
     points = jnp.zeros((*shape, config.dimension))
-    return Past(points, jnp.zeros(shape, bool), jnp.array(jnp.inf, float))
+    pursuit = config.method.memory and config.method.pursuit
+    motion = no_motion(config.capacity, config.dimension) if pursuit else None
+    return Past(points, jnp.zeros(shape, bool), jnp.array(jnp.inf, float), motion)
 
 
-def starts_from(past: Past, step_sizes: Array) -> Starts:
-    """A restart at each point of the past."""
-    return Starts(past.points, jnp.broadcast_to(step_sizes, past.present.shape), past.present)
+def starts_from(config: Config, past: Past, step_sizes: Array) -> Starts:
+    """A restart at each point of the past, or where it is forecast to be."""
+    step_sizes = jnp.broadcast_to(step_sizes, past.present.shape)
+    if past.motion is None:
+        return Starts(past.points, step_sizes, past.present)
+    own = step_size(past.motion.error, config.dimension)
+    latest = _forecast(past), jnp.where(past.motion.order > 0, own, step_sizes[0])
+    means, step_sizes = with_row((past.points, step_sizes), 0, latest)
+    displacement = jnp.maximum(past.displacement, _SMALLEST_STEP_SIZE)
+    first = SLIDE if config.method.newton else EVOLVE
+    stages = with_row(
+        jnp.full(past.present.shape, EVOLVE, int), 0, jnp.full(config.capacity, first)
+    )
+    pursuit = Pursuit(past.present, stages, displacement, jnp.array(False))
+    return Starts(means, step_sizes, past.present, pursuit)
 
 
 def first_starts(config: Config, past: Past) -> Starts:
     """The restarts at the user's guesses, for which the archive has as many rows."""
-    starts = starts_from(past, jnp.array(GUESSED_STEP_SIZE, float))
+    starts = starts_from(config, past, jnp.array(GUESSED_STEP_SIZE, float))
     if config.guesses is None:
         return starts
     guesses = jnp.asarray(config.guesses, float)
     given = guesses[:, 0] < jnp.inf
     means = jnp.where(given[:, None], config.space.to_cube(guesses), 0)
     means, waiting = extended((means[None], given[None]), (starts.means, starts.waiting))
-    return starts._replace(means=means, waiting=waiting)
+    pursuit = starts.pursuit and starts.pursuit._replace(planned=waiting)
+    return starts._replace(means=means, waiting=waiting, pursuit=pursuit)
 
 
 def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Starts]:
     """Make the archive of the step that has ended part of the past, and plan the next restarts."""
-    moved = _distances_to_nearest(
-        config, archive.points, past.points[0], past.present[0]
-    )  # eq. 12, 13
+    rows, moved = _nearest(config, archive.points, _forecast(past), past.present[0])  # eq. 12, 13
     if not config.method.memory:
         past = past._replace(points=archive.points[None], present=archive.live[None])
-        return past, starts_from(past, step_size(moved[None], config.dimension))
+        return past, starts_from(config, past, step_size(moved[None], config.dimension))
 
     # A minimum that is new has no predecessor, so its nearest one says nothing of its speed.
     matched = archive.live & (moved < jnp.inf)
     typical = jnp.where(jnp.any(matched), quantile(moved, matched, 0.25), past.displacement)
-    older = past.points[:-1].reshape(-1, config.dimension)
-    gaps = _distances_to_nearest(config, older, archive.points, archive.live).reshape(
-        _DEPTH - 1, -1
-    )
-    lost = past.present[:-1] & (gaps > _LOST * jnp.maximum(typical, _SMALLEST_STEP_SIZE))
+    expected = with_row(past.points, 0, _forecast(past))[:-1]
+    older = expected.reshape(-1, config.dimension)
+    gaps = _nearest(config, older, archive.points, archive.live)[1].reshape(_DEPTH - 1, -1)
+    motion = past.motion
+    if motion is not None:
+        origins = jax.vmap(config.space.image_near)(past.points[0][rows], archive.points)
+        motion = continued(motion, rows, archive.points - origins, matched)
+    lost = past.present[:-1] & (gaps > LOST * jnp.maximum(typical, _SMALLEST_STEP_SIZE))
     past = Past(
-        points=jnp.concatenate([archive.points[None], past.points[:-1]]),
+        points=jnp.concatenate([archive.points[None], expected]),
         present=jnp.concatenate([archive.live[None], lost]),
         displacement=typical,
+        motion=motion,
     )
     known = jnp.where(typical < jnp.inf, typical, 0.03)
-    return past, starts_from(past, step_size(known, config.dimension))
+    return past, starts_from(config, past, step_size(known, config.dimension))
 
 
 def step_size(displacement: Array, dimension: int) -> Array:
@@ -87,9 +106,19 @@ def step_size(displacement: Array, dimension: int) -> Array:
     )
 
 
-def _distances_to_nearest(config: Config, points: Array, others: Array, mask: Array) -> Array:
-    def nearest(point: Array) -> Array:
-        offsets = config.space.image_near(others, point) - point[None]
-        return jnp.min(jnp.where(mask, squared_norm(offsets), jnp.inf))
+def _forecast(past: Past) -> Array:
+    """Where the minima of the latest step are expected next."""
+    if past.motion is None:
+        return past.points[0]
+    return jnp.clip(past.points[0] + past.motion.move, 0, 1)
 
-    return jnp.sqrt(lax.map(nearest, points, batch_size=_ROWS_AT_ONCE if is_branchless() else None))
+
+def _nearest(config: Config, points: Array, others: Array, mask: Array) -> tuple[Array, Array]:
+    """For each point, the nearest of the masked others, and its distance."""
+
+    def nearest(point: Array) -> tuple[Array, Array]:
+        offsets = config.space.image_near(others, point) - point[None]
+        squares = jnp.where(mask, squared_norm(offsets), jnp.inf)
+        return jnp.argmin(squares), jnp.sqrt(jnp.min(squares))
+
+    return lax.map(nearest, points, batch_size=_ROWS_AT_ONCE if is_branchless() else None)

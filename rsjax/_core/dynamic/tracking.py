@@ -15,7 +15,7 @@ from rsjax._core import readings
 from rsjax._core.config import Config
 from rsjax._core.dynamic.change import Past, first_starts, no_past, respond, starts_from
 from rsjax._core.niching.archive import Archive
-from rsjax._core.restarts.placing import Starts
+from rsjax._core.restarts.plan import Starts
 from rsjax._core.search import loop
 from rsjax._core.search.state import (
     Batch,
@@ -32,6 +32,7 @@ from rsjax._ops.random import draw
 
 # Without a `tol`, a value that moves by less than this share of their scale has not changed.
 _FAINT = 1e-6
+_DEBT_KEPT = 0.9
 
 
 class Sentinels(NamedTuple):
@@ -118,7 +119,7 @@ def after_change(config: Config, watch: Watch) -> Watch:
     """Turn the archive into history, and begin again from it."""
     # If no minimum was found since the last change, the plan made then still stands.
     assert watch.search.starts is not None
-    plan = (watch.past, starts_from(watch.past, watch.search.starts.step_sizes))
+    plan = (watch.past, starts_from(config, watch.past, watch.search.starts.step_sizes))
     past, starts = when(
         jnp.any(watch.archive.live), lambda _: respond(config, watch.past, watch.archive), plan
     )
@@ -139,6 +140,10 @@ def _fresh(
 ) -> Watch:
     stream, _, points = draw(old.stream, (config.slots, config.dimension))
     state = blank_state(config, stream.key)._replace(stream=stream, starts=starts)
+    if state.multistart is not None and old.multistart is not None:
+        # Which kind of descent pays is likely to outlast a change.
+        debts = _DEBT_KEPT * old.multistart.debts
+        state = state._replace(multistart=state.multistart._replace(debts=debts))
     values = jnp.zeros(config.slots)
     sentinels = Sentinels(
         points, values, values if config.constrained else None, jnp.zeros((), int)

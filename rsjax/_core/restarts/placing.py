@@ -8,7 +8,7 @@ from jax import Array
 
 from rsjax._core.config import Config
 from rsjax._core.niching.taboo import Taboos, balls, clearance
-from rsjax._ops.control import choose, row, with_row
+from rsjax._ops.control import choose, row
 from rsjax._ops.linalg import norm
 from rsjax._ops.random import Stream, draw, drawing_while
 
@@ -16,6 +16,7 @@ _DRAWS = 32  # candidates in a round
 _ROUNDS = 6
 LARGEST_STEP_SIZE = 0.3
 GUESSED_STEP_SIZE = 1e-4
+VARIED_LARGEST, VARIED_RATIO = 0.16, 0.65
 
 
 class Place(NamedTuple):
@@ -23,22 +24,6 @@ class Place(NamedTuple):
 
     point: Array  # (D,)
     radius: Array  # () R: the point is at least d̂ R from each taboo point
-
-
-class Starts(NamedTuple):
-    """Restarts that are decided in advance, and go before any other."""
-
-    means: Array  # (depth, capacity, D)
-    step_sizes: Array  # (depth, capacity)
-    waiting: Array  # (depth, capacity) not yet taken
-
-
-def take(starts: Starts) -> tuple[Starts, Array, Array]:
-    """Return the starts without the first one waiting, and its mean and step size."""
-    index, shape = jnp.argmax(starts.waiting), starts.waiting.shape
-    mean, step_size, _ = row(row(starts, index // shape[1]), index % shape[1])
-    waiting = with_row(starts.waiting.ravel(), index, jnp.array(False)).reshape(shape)
-    return starts._replace(waiting=waiting), mean, step_size
 
 
 def guess(config: Config, index: Array) -> Array:
@@ -84,6 +69,11 @@ def beside(point: Array, distance: Array, normal: Array) -> Array:
 def first_step_size(radius: Array) -> Array:
     """σ of a restart placed with this R (eq. 9)."""
     return jnp.minimum(2 * radius, LARGEST_STEP_SIZE)
+
+
+def varied_step_size(restarts: Array) -> Array:
+    """A cap on σ for when there is no time to learn taboo distances, so wide restarts end alike."""
+    return VARIED_LARGEST * VARIED_RATIO ** (restarts % 3).astype(float)
 
 
 def next_radius(radius: Array, dimension: int) -> Array:

@@ -26,6 +26,9 @@ from rsjax._ops.control import row, when
 
 # Without a `tol`, a hurried restart ends at this width.
 _HURRIED_WIDTH = 1e-7
+# In a pursuit, elites steer a restart that explores only below this width. From there on, rule 6
+# is this much stricter with it.
+ELITIST_WIDTH, IMPATIENCE = 0.01, 10
 
 
 def propose(config: Config, state: State) -> State:
@@ -65,7 +68,12 @@ def evolve(config: Config, state: State, values: Array) -> State:
     offspring = state.batch._replace(values=values)
     inside = method.repair and not config.constrained
     population = recombine(
-        state.population, offspring, constants, renew=method.elite, repaired=inside
+        state.population,
+        offspring,
+        constants,
+        renew=method.elite,
+        repaired=inside,
+        elitist=_elitist(state),
     )
     if config.constrained:
         nearer = _is_nearer(state.population, population) & (state.records.calm > 0)
@@ -133,7 +141,10 @@ def _first_rule_to_fire(
         testable = (population.best_value >= floor) & (population.best_value < jnp.inf)
         rules[Stop.MERGED] = stopping.merge_due(records, history) & testable & ~state.testing
     if method.local:
-        factor = local_threshold_factor(config.dimension) if method.scouting else 1
+        factor: Array | float = local_threshold_factor(config.dimension) if method.scouting else 1
+        if state.starts is not None and (pursuit := state.starts.pursuit) is not None:
+            settling = state.repelled & ~pursuit.narrow & (population.spread < ELITIST_WIDTH)
+            factor *= jnp.where(settling, IMPATIENCE, 1)
         rules[Stop.LOCAL] = stopping.heading_for_local(
             records, recent, history, gap_to_archive(config, state), factor * method.local_threshold
         )
@@ -175,6 +186,13 @@ def _rewound(state: State) -> State:
 def _hurried(config: Config, state: State) -> bool:
     """While tracking, every minimum has to be found again at each step, so speed counts most."""
     return config.method.hurry and state.starts is not None
+
+
+def _elitist(state: State) -> Array | None:
+    """In a pursuit, whether elites steer: a lucky one stops a population at a funnel's ripple."""
+    if state.starts is None or state.starts.pursuit is None:
+        return None
+    return state.starts.pursuit.narrow | (state.population.spread < ELITIST_WIDTH)
 
 
 def _rates(config: Config, state: State) -> Rates:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from rsjax._core.config import Config
 from rsjax._core.readings import Readings, shape, split
-from rsjax._core.search import generation, noise, sliding, succession, verdict
+from rsjax._core.search import generation, noise, sliding, succession, sweeping, verdict
 from rsjax._core.search.state import Batch, Phase, State, Status, seen_too, status
 from rsjax._ops.control import extended, when
 
@@ -49,13 +49,16 @@ def learn(config: Config, state: State, values: Array, mask: Array | None = None
             mask = refused | first(mask & ~refused, room)
     readings = split(config, values, mask)
     state, values, phase = _charge(config, state, readings), readings.values, state.phase
+    slid = state.slides
     state = when(phase == Phase.EVOLVING, lambda s: generation.evolve(config, s, values), state)
     if noise.is_watched(config, state):
         state = when(phase == Phase.NOISE_TEST, lambda s: noise.read(config, s, values), state)
     if state.multistart is not None:
-        state = when(phase <= Phase.SLIDING, lambda s: sliding.read(config, s, readings), state)
+        state = when(slid, lambda s: sliding.read(config, s, readings), state)
         contracted = sliding.can_finish(config, state)
         state = state._replace(phase=jnp.where(contracted, Phase.CONTRACTED, state.phase))
+    if state.pursues:
+        state = when(phase == Phase.SWEEPING, lambda s: sweeping.read(config, s, values), state)
     probing = (phase == Phase.MERGE_TEST) | (phase == Phase.BASIN_TEST)
     return when(probing, lambda s: verdict.read_probe(config, s, values[0]), state)
 
@@ -92,7 +95,9 @@ def place(config: Config, state: State) -> State:
 def propose_others(config: Config, state: State) -> State:
     """Make the next batch, unless it is a generation."""
     if state.multistart is not None:
-        state = when(state.phase <= Phase.SLIDING, partial(sliding.propose, config), state)
+        state = when(state.slides, partial(sliding.propose, config), state)
+    if state.pursues:
+        state = when(state.phase == Phase.SWEEPING, partial(sweeping.propose, config), state)
     probing = (state.phase != Phase.EVOLVING) & (state.phase > Phase.SLIDING)
     return when(probing, partial(verdict.propose_probe, config), state)
 

@@ -36,8 +36,13 @@ def begin(config: Config, state: State) -> State:
         point, stride = choose(
             state.is_guessed(config), (guess, jnp.array(_GUESSED_STRIDE)), (point, stride)
         )
+    return begin_at(config, state._replace(stream=stream), point, stride)
+
+
+def begin_at(config: Config, state: State, point: Array, stride: Array) -> State:
+    """Begin one at a point, before folding."""
     factor = jnp.eye(config.dimension) * config.local_scale(point)[None]
-    return _begun(state._replace(stream=stream), newton.begin(config, point, factor, stride))
+    return _begun(state, newton.begin(config, point, factor, stride))
 
 
 def can_finish(config: Config, state: State) -> Array:
@@ -77,7 +82,7 @@ def propose(config: Config, state: State) -> State:
 def read(config: Config, state: State, readings: Readings) -> State:
     """Take the readings of what was proposed."""
     own, tested = _own(state), state.phase == Phase.END_TEST
-    tol = jnp.where(tested, 0, given_tolerance(config))
+    tol = jnp.where(tested, 0, given_tolerance(config, state.seen.value))
     descent = newton.told(config, own.descent, readings, tol)
     entry, known = bowl.destination(config, descent, state.archive)
     back = tested & bowl.is_back(config, descent, own.bottom)
@@ -110,7 +115,10 @@ def conclude(config: Config, state: State) -> State:
     promising = ((gap <= allowed) & (descent.value < jnp.inf)) | state.is_guessed(config)
     astray = state.sliding & (descent.value == jnp.inf) & config.constrained
     # With a `tol`, an end that is level with the best of the others needs no further proof.
-    proven = jnp.abs(descent.value - state.seen.best_end) < given_tolerance(config) / 10
+    proven = (
+        jnp.abs(descent.value - state.seen.best_end)
+        < given_tolerance(config, state.seen.value) / 10
+    )
     proven |= back | (promising & descent.is_held)
     bottom = bowl.bottom(config, descent)
     due = ~tested & bowl.is_testable(config, descent, bottom)

@@ -17,7 +17,8 @@ from rsjax._core.readings import Readings, Refusals, is_hopeless, no_refusals, n
 from rsjax._core.restarts.cohort import Cohort, no_cohort
 from rsjax._core.restarts.isolation import Isolation, no_test
 from rsjax._core.restarts.multistart import Multistart, no_multistart
-from rsjax._core.restarts.placing import Starts, largest_radius
+from rsjax._core.restarts.placing import largest_radius
+from rsjax._core.restarts.plan import Starts
 from rsjax._core.restarts.scouting import Scouting, no_scouting
 from rsjax._ops.control import row, when
 from rsjax._ops.random import Stream
@@ -29,6 +30,7 @@ _ROUNDINGS = 64
 class Phase:
     """What the pending batch is for. Those from ENDED on are passed through within one `tell`."""
 
+    SWEEPING = -4  # samples around the place of a lost minimum
     END_TEST = -3  # as SLIDING, on the way back to an end that is under test
     SLIDING = -2  # a point of a quasi-Newton descent, and its differences
     NOISE_TEST = -1  # repeats of the restart's best point
@@ -117,6 +119,16 @@ class State(NamedTuple):
         """Whether the current restart is a scout, a retry or a hop."""
         return ~(self.testing | self.sliding) & (self.scouting is not None and self.scouting.active)
 
+    @property
+    def slides(self) -> Array:
+        """Whether the pending batch is a quasi-Newton descent's."""
+        return (self.phase == Phase.SLIDING) | (self.phase == Phase.END_TEST)
+
+    @property
+    def pursues(self) -> bool:
+        """Whether this is a tracking search with `Method.pursuit`."""
+        return self.starts is not None and self.starts.pursuit is not None
+
     def is_guessed(self, config: Config) -> Array:
         """Whether the current restart began at a guess. While tracking, those are `starts`."""
         return config.is_guessed(self.restarts) & (self.starts is None)
@@ -179,11 +191,6 @@ def resolution(config: Config, state: State, level: Level) -> Array:
     return tolerance(config, state.seen) / 10 + if_adaptive(config, doubt)
 
 
-def given_tolerance(config: Config) -> Array:
-    """`tol` if it applies, and otherwise 0."""
-    return config.tol - if_adaptive(config, jnp.asarray(config.tol, float))
-
-
 # These also serve the drivers, on NumPy arrays with a leading axis of runs.
 
 
@@ -200,12 +207,17 @@ def if_adaptive(config: Config, amount: Array) -> Array:
     return amount.__array_namespace__().where(config.adaptive_tol, amount, 0)
 
 
+def given_tolerance(config: Config, like: Array) -> Array:
+    """`tol` if it applies, and otherwise 0, in an array `like` this one."""
+    given = like.__array_namespace__().full_like(like, config.tol)
+    return given - if_adaptive(config, given)
+
+
 def tolerance(config: Config, seen: Seen) -> Array:
     """What any two values may differ by and be level: `tol` if it applies, and rounding."""
     xp = seen.value.__array_namespace__()
-    given = xp.full_like(seen.value, config.tol)
     size = xp.where(xp.isfinite(seen.value), xp.abs(seen.value), 0)
-    return xp.maximum(given - if_adaptive(config, given), rounding_error(config, size))
+    return xp.maximum(given_tolerance(config, size), rounding_error(config, size))
 
 
 def status(config: Config, state: Any) -> Array:

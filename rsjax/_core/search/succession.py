@@ -3,14 +3,16 @@
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.config import Config, most_elites
+from rsjax._core.descent import newton
 from rsjax._core.descent.population import Population, fresh_population
 from rsjax._core.niching.archive import ELSEWHERE, Archive, after_landings
 from rsjax._core.niching.stopping import Stop, rewound
 from rsjax._core.restarts import cohort as cohorts
-from rsjax._core.restarts import isolation, multistart, placing, scouting
+from rsjax._core.restarts import isolation, multistart, placing, plan, scouting
 from rsjax._core.restarts.cohort import Cohort
 from rsjax._core.search import sliding, verdict
 from rsjax._core.search.state import Phase, State
@@ -23,6 +25,9 @@ def restart(config: Config, state: State) -> State:
     landing, end = verdict.landing(state), state.population
     relative = end.stretched(1 / config.local_scale(end.mean))
     ended = verdict.conclude(config, state)
+    if ended.starts is not None and ended.pursues:
+        rest = plan.after_new(config, ended.starts, end.best_point)
+        ended = ended._replace(starts=choose(landing == ELSEWHERE, rest, ended.starts))
     state = _accounted(config, ended, relative, landing)
     if state.isolation is not None:
         doubted = (landing == ELSEWHERE) & ~_is_planned(config, state)
@@ -36,7 +41,10 @@ def place(config: Config, state: State) -> State:
     """Begin one of the paper's restarts, away from the minima that are known."""
     stream, spot = placing.place(state.stream, state.archive.taboos, state.radius)
     state = state._replace(stream=stream, radius=placing.next_radius(spot.radius, config.dimension))
-    return _begin(config, state, spot.point, placing.first_step_size(spot.radius))
+    step_size = placing.first_step_size(spot.radius)
+    if state.pursues:
+        step_size = jnp.minimum(step_size, placing.varied_step_size(state.restarts))
+    return _begin(config, state, spot.point, step_size)
 
 
 def retire(config: Config, state: State) -> State:
@@ -90,13 +98,14 @@ def _accounted(config: Config, state: State, end: Population, landing: Array) ->
         clock += state.seen.refusals.total
     if state.multistart is not None:
         accounts = multistart.after_restart(state.multistart, landing, clock)
-        accounts = accounts._replace(active=state.is_guessed(config) | (accounts.active & ~planned))
+        due = state.is_guessed(config) if state.starts is None else plan.slides_next(state.starts)
+        accounts = accounts._replace(active=due | (accounts.active & ~planned))
         state, clock = state._replace(multistart=accounts), clock - accounts.spent
     if state.scouting is not None:
         best = state.seen.best_end
-        plan = scouting.after_restart(config, state.scouting, end, landing, best, clock)
-        plan = choose(aside, state.scouting, plan._replace(active=plan.active & ~planned))
-        state = state._replace(scouting=plan)
+        trail = scouting.after_restart(config, state.scouting, end, landing, best, clock)
+        trail = choose(aside, state.scouting, trail)
+        state = state._replace(scouting=trail._replace(active=trail.active & ~planned))
     return state
 
 
@@ -114,10 +123,15 @@ def _begin_next(config: Config, state: State) -> State:
     if state.isolation is not None:
         state = when(state.testing, partial(_begin_test, config), state)
     if state.multistart is not None:
-        state = when(state.sliding, partial(sliding.begin, config), state)
+        unplanned = True if state.starts is None else ~planned
+        state = when(state.sliding & unplanned, partial(sliding.begin, config), state)
     if state.scouting is not None:
         state = when(state.scouts, partial(_begin_scouting, config), state)
     if state.starts is not None:
+        if (pursuit := state.starts.pursuit) is not None:
+            state = state._replace(
+                starts=state.starts._replace(pursuit=pursuit._replace(narrow=planned))
+            )
         state = when(planned, partial(_begin_planned, config), state)
     elif config.guesses is not None and state.multistart is None:
         state = when(planned, partial(_begin_guessed, config), state)
@@ -140,8 +154,9 @@ def _begin(
 
 def _begin_scouting(config: Config, state: State) -> State:
     assert state.scouting is not None
+    hop_share = scouting.WIDE_HOP_STEP_SIZE if state.pursues else scouting.HOP_STEP_SIZE
     stream, mean, step_size = scouting.start(
-        config, state.stream, state.scouting.trail, state.archive
+        config, state.stream, state.scouting.trail, state.archive, hop_share
     )
     return _begin(config, state._replace(stream=stream), mean, step_size, local=True)
 
@@ -157,8 +172,20 @@ def _begin_test(config: Config, state: State) -> State:
 
 def _begin_planned(config: Config, state: State) -> State:
     assert state.starts is not None
-    starts, mean, step_size = placing.take(state.starts)
-    return _begin(config, state._replace(starts=starts), mean, step_size, local=True)
+    starts, start = plan.take(state.starts)
+    state = _begin(config, state._replace(starts=starts), start.mean, start.step_size, local=True)
+    if not state.pursues:
+        return state
+    state = state._replace(phase=jnp.where(start.stage >= plan.SWEEP, Phase.SWEEPING, state.phase))
+    if state.multistart is None:
+        return state
+    point = newton.unfolded(config, config.space.snapped(start.mean))
+    # A descent that begins right on a minimum learns nothing of its bowl.
+    point += np.where(config.space.continuous, placing.GUESSED_STEP_SIZE, 0) * config.local_scale(
+        point
+    )
+    stride = start.step_size * config.dimension**0.5
+    return when(state.sliding, lambda s: sliding.begin_at(config, s, point, stride), state)
 
 
 def _begin_guessed(config: Config, state: State) -> State:

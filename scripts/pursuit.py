@@ -1,0 +1,68 @@
+"""What a pursuit saves on the tracking guide's example, and what each of its parts is worth."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from _common import options, print_row
+
+import rsjax
+from rsjax._core.dynamic import forecast
+from rsjax._core.restarts import placing, plan, scouting
+from rsjax._core.search import generation
+from rsjax._experiments.cec2022_study import run_problem
+from rsjax._experiments.mmpb_study import Setting, run_setting
+from rsjax._runtime import programs
+
+BEACONS, ANGLES = np.array([[-2.0, 0.0], [2.0, 0.0]]), np.linspace(0, 5, 20)
+TARGET = np.column_stack([2 * np.cos(ANGLES), 2.2 + 1.2 * np.sin(ANGLES)])
+READINGS = np.linalg.norm(TARGET[:, None] - BEACONS, axis=2)
+PROBLEMS = (8, 10, 11, 16)  # of CEC 2022, which share one program
+
+# A part, and the constants that take it out.
+PARTS = {
+    "nothing": (plan, {"SWEEPS": plan.SWEEPS}),
+    "sweeps": (plan, {"SWEEPS": 0}),
+    "the wide population": (plan, {"WIDENING": 0.3}),
+    "selection without elites": (generation, {"ELITIST_WIDTH": np.inf, "IMPATIENCE": 1}),
+    "the stricter rule 6": (generation, {"IMPATIENCE": 1}),
+    "narrower restarts": (placing, {"VARIED_LARGEST": np.inf}),
+    "wider hops": (scouting, {"WIDE_HOP_STEP_SIZE": scouting.HOP_STEP_SIZE}),
+}
+
+
+def misfit(x: jax.Array, t: int, readings: jax.Array) -> jax.Array:
+    return jnp.sum((jnp.linalg.norm(x[None] - BEACONS, axis=1) - readings[t]) ** 2)
+
+
+def cost(method: str | None) -> str:
+    """Evaluations for each minimum until both are held again, in the median of the later steps."""
+    programs.loop.cache_clear()
+    histories = rsjax.track_many(
+        misfit, [(-5, 5)] * 2, (READINGS,), seeds=range(20), steps=20, budget=2_000, method=method
+    )
+    results = [result for history in histories for result in history[4:]]
+    costs = [r.found_at.max() / 2 if len(r.minima) == 2 else np.inf for r in results]
+    return f"{np.median(costs):.0f}"
+
+
+seeds = range(1_000, 1_000 + options(__doc__, seeds=6).seeds)
+print_row("rs-cmsa-scout", "Default without forecasts", "Default", header=True)
+with mock.patch.object(forecast, "TRUST", 0):
+    unforeseen = cost(None)
+print_row(cost("rs-cmsa-scout"), unforeseen, cost(None))
+print()
+print_row("Taken out", "CEC 2022", "MMPB", header=True)
+for name, (module, constants) in PARTS.items():
+    programs.loop.cache_clear()
+    with mock.patch.multiple(module, **constants):
+        method = rsjax.Method.named()
+        rows = [
+            run_problem(rsjax.benchmarks.cec2022(n), seeds, method, detect=False) for n in PROBLEMS
+        ]
+        error = np.linalg.norm([row["standard_error"] for row in rows]) / len(rows)
+        cells = [f"{np.mean([row['peak_ratio'] for row in rows]):.3f} ± {error:.3f}", ""]
+        if module is plan:
+            cells[1] = f"{run_setting(Setting(), 0.3, seeds, method)['peak_ratio']:.3f}"
+    print_row(name, *cells)
