@@ -1,34 +1,19 @@
 """Find all the global minima of a black-box function in a box, and follow them as it changes."""
 
-from rsjax import benchmarks, functional, plot
-from rsjax._api.interactive import Optimizer, Tracker
-from rsjax._api.minimize import minimize, minimize_many
-from rsjax._api.refine import refine
-from rsjax._api.result import History, Result
-from rsjax._api.roots import find_roots, find_roots_many
-from rsjax._api.track import track, track_many
-from rsjax._core.method import Method
-from rsjax._problem.variables import Integer, Log, Periodic
-from rsjax._version import __version__
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "History",
-    "Integer",
-    "Log",
-    "Method",
-    "Optimizer",
-    "Periodic",
-    "Result",
-    "Tracker",
-    "__version__",
-    "benchmarks",
-    "find_roots",
-    "find_roots_many",
-    "functional",
-    "minimize",
-    "minimize_many",
-    "plot",
-    "refine",
-    "track",
-    "track_many",
-]
+if TYPE_CHECKING:
+    from rsjax._public import *  # noqa: F403
+else:
+    # JAX takes a second to import, which `rsjax --help` should not wait for.
+
+    def __getattr__(name: str) -> Any:
+        if name in ("__all__", "__version__") or not name.startswith("_"):
+            public = importlib.import_module("rsjax._public")
+            if name in ("__all__", *public.__all__):
+                return globals().setdefault(name, getattr(public, name))
+        raise AttributeError(f"module 'rsjax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

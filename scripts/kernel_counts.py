@@ -1,29 +1,127 @@
-"""Count the kernels and loop tests in a step of the vmapped programs, as compiled for this device.
+"""Count what 50 vmapped runs would launch on a Tesla T4, by XLA's CUDA compiler and with no GPU.
 
-Loops nest, so the counts are of the whole step: one in which every branch is taken once.
+It needs an environment of its own, of about 1.2 GB:
+
+    VENV=.venv-cuda scripts/run pip install --editable ".[count]"
+    VENV=.venv-cuda JAX_PLATFORMS=cpu scripts/run python scripts/kernel_counts.py
 """
 
 import re
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from _common import print_row
+from _common import options, print_row
+from jax.experimental import topologies
 
-from rsjax._core.machine import CLOCKED, STATIC
-from rsjax._problem.settings import configure_tracking
+from rsjax._core.config import Config
+from rsjax._core.machine import CLOCKED, STATIC, Machine
+from rsjax._core.search import lockstep, loop
+from rsjax._ops import xla
+from rsjax._problem.settings import configure, configure_tracking
+from rsjax.benchmarks import cec2013
 
+T4 = """
+platform_name: "CUDA" device_description_str: "Tesla T4" dnn_version_info { major: 9 minor: 8 }
+gpu_device_info {
+  cuda_compute_capability { major: 7 minor: 5 }
+  core_count: 40 fpus_per_core: 64 clock_rate_ghz: 1.59
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 1024
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 65536 shared_memory_per_core: 65536
+  device_memory_size: 15843721216 memory_bandwidth: 320064000000 l2_cache_size: 4194304
+}
+"""
+NO_LAUNCH = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
+KEYS = np.column_stack([np.zeros(50), np.arange(50)]).astype(np.uint32)
+BATCHES = lockstep.STEPS * lockstep.DECISIONS  # in a pass of the lockstep form
+
+
+def work(blocks: dict[str, list[str]], line: str) -> Counter[str]:
+    """Of one instruction. A loop or branch that depends on data is a wait, and is taken once."""
+    match = re.search(r" = .*? ([a-z-]+)\(", line)
+    if match is None or match[1] in NO_LAUNCH:
+        return Counter()
+    if match[1] not in ("while", "conditional", "call"):
+        return Counter(kernels=1, library=int(match[1] == "custom-call"))
+    trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+    roles = "body" if trips else "body|condition|to_apply|branch_computations"
+    names = re.findall(r"%([\w.-]+)", "".join(re.findall(rf"(?:{roles})=(\{{.*?\}}|\S+)", line)))
+    inner = sum((work(blocks, each) for name in names for each in blocks[name]), Counter())
+    if trips:
+        return Counter({kind: count * int(trips[1]) for kind, count in inner.items()})
+    return inner + Counter(waits=int(match[1] != "call"))
+
+
+def one_pass(machine: Machine, form: Any, config: Config, fun: Callable) -> Counter[str]:
+    """The work in one pass of the outermost loop."""
+    (device,) = topologies.get_topology_desc(
+        "t4", "cuda", target_config=T4, topology="1x1x1"
+    ).devices
+    states = jax.eval_shape(jax.vmap(partial(machine.blank, config)), KEYS)
+    on_t4 = jax.sharding.SingleDeviceSharding(device)
+    program = jax.jit(jax.vmap(lambda state: form(config, fun, state, 2**30)), in_shardings=on_t4)
+    text = program.lower(states).compile().as_text()
+    blocks: dict[str, list[str]] = {}
+    for entry, name, body in re.findall(r"(?ms)^(ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text):
+        blocks["entry" if entry else name] = body.splitlines()
+    loops = [work(blocks, line) for line in blocks["entry"] if " while(" in line]
+    return max(loops, key=lambda counts: counts["kernels"])
+
+
+def passes(config: Config, fun: Callable) -> tuple[int, int]:
+    """That the slowest of the runs makes in each form, counted on the CPU."""
+
+    def learn(counted: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        values = jax.vmap(fun)(loop.ask(config, counted[0]).points)
+        return (loop.learn(config, counted[0], values), counted[1]), jnp.array(True)
+
+    stages = lockstep.Stages(
+        lambda counted: loop.is_going(config, config.budget, counted[0]),
+        learn,
+        lambda counted: counted[0],
+        lambda counted, search: (search, counted[1] + 1),  # each step, decision and placement
+    )
+
+    def run(key: jax.Array) -> Any:
+        return lockstep.advance(config, stages, (STATIC.blank(config, key), jnp.zeros((), int)))
+
+    states, counts = jax.jit(jax.vmap(run), compiler_options=xla.cpu_options(jax.devices()[0]))(
+        KEYS
+    )
+    return int(states.steps.max()), int(counts.max()) // (BATCHES + lockstep.DECISIONS + 1)
+
+
+def sphere(x: jax.Array, *time: jax.Array) -> jax.Array:
+    return jnp.sum(x**2)
+
+
+options(__doc__)
 jax.config.update("jax_enable_x64", True)
-config = configure_tracking(
-    [(0, 1)] * 10, steps=60, budget=10_000, tol=None, within=0, noise=0, method=None
+box = [(-5, 5)] * 10
+tracking = configure_tracking(
+    box, steps=60, budget=30_000, tol=None, within=0, noise=0, method=None
 )
-print(f"Compiled for {jax.devices()[0].device_kind}, D = 10, 50 runs, on a sphere\n")
-print_row("Program", "Kernels", "Loops and branches", header=True)
-for machine in (STATIC, CLOCKED):
-    states = jax.eval_shape(
-        jax.vmap(machine.blank, (None, 0)), config, np.zeros((50, 2), np.uint32)
-    )
-    run = jax.vmap(lambda state, m=machine: m.run(config, lambda x, *t: x @ x, state, 10**6))
-    text = jax.jit(run).lower(states).compile().as_text()
-    print_row(
-        machine.name, text.count(" fusion("), len(re.findall(r" (?:while|conditional)\(", text))
-    )
+print_row("For each batch", "Kernels", "Waits", "Library calls", header=True)
+for name, machine, config in [
+    ("Default", STATIC, configure(box)),
+    ("`rs-cmsa-esii`", STATIC, configure(box, method="rs-cmsa-esii")),
+    ("Tracking", CLOCKED, tracking),
+]:
+    counts = one_pass(machine, machine.lockstep, config, sphere)
+    print_row(name, *(f"{counts[kind] / BATCHES:.3g}" for kind in ("kernels", "waits", "library")))
+
+print()
+print_row("Problem", "Form", "Batches", "Launches, millions", "Waits", header=True)
+for problem in map(cec2013, (7, 13, 19)):
+    config = configure(problem.bounds, budget=problem.budget, tol=1e-5)
+    forms = [("One-run", STATIC.run, 1), ("Lockstep", STATIC.lockstep, BATCHES)]
+    for (name, form, batches), count in zip(forms, passes(config, problem.fun), strict=True):
+        counts = one_pass(STATIC, form, config, problem.fun)
+        launches, waits = count * counts["kernels"] / 1e6, count * counts["waits"]
+        print_row(problem.number, name, f"{count * batches:,}", f"{launches:.1f}", f"{waits:,}")

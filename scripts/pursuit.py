@@ -32,26 +32,37 @@ PARTS = {
 }
 
 
-def misfit(x: jax.Array, t: int, readings: jax.Array) -> jax.Array:
-    return jnp.sum((jnp.linalg.norm(x[None] - BEACONS, axis=1) - readings[t]) ** 2)
+def misfit(x: jax.Array, t: int, readings: jax.Array, ripples: float) -> jax.Array:
+    errors = jnp.linalg.norm(x[None] - BEACONS, axis=1) - readings[t]
+    return jnp.sum(errors**2 + ripples * jnp.sin(10 * errors) ** 2)
 
 
-def cost(method: str | None) -> str:
+def cost(method: str | None) -> list[str]:
     """Evaluations for each minimum until both are held again, in the median of the later steps."""
     programs.loop.cache_clear()
-    histories = rsjax.track_many(
-        misfit, [(-5, 5)] * 2, (READINGS,), seeds=range(20), steps=20, budget=2_000, method=method
-    )
-    results = [result for history in histories for result in history[4:]]
-    costs = [r.found_at.max() / 2 if len(r.minima) == 2 else np.inf for r in results]
-    return f"{np.median(costs):.0f}"
+    medians = []
+    for ripples in (0.0, 1.0):
+        histories = rsjax.track_many(
+            misfit,
+            [(-5, 5)] * 2,
+            (READINGS, ripples),
+            seeds=range(20),
+            steps=20,
+            budget=4_000,
+            method=method,
+        )
+        results = [result for history in histories for result in history[4:]]
+        held = [r.found_at.max() if np.sum(r.values < 1e-6) == 2 else np.inf for r in results]
+        medians.append(f"{np.median(held) / 2:.0f}")
+    return medians
 
 
 seeds = range(1_000, 1_000 + options(__doc__, seeds=6).seeds)
-print_row("rs-cmsa-scout", "Default without forecasts", "Default", header=True)
+print_row("Method", "The example", "With ripples", header=True)
+print_row("`rs-cmsa-scout`", *cost("rs-cmsa-scout"))
 with mock.patch.object(forecast, "TRUST", 0):
-    unforeseen = cost(None)
-print_row(cost("rs-cmsa-scout"), unforeseen, cost(None))
+    print_row("Default without forecasts", *cost(None))
+print_row("Default", *cost(None))
 print()
 print_row("Taken out", "CEC 2022", "MMPB", header=True)
 for name, (module, constants) in PARTS.items():

@@ -26,7 +26,7 @@ from rsjax.benchmarks import Problem, cec2013
 PROBLEMS = (7, 9, 13, 16, 19, 20)
 HIMMELBLAU = "f = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2"
 COLD_STARTS = {
-    "rsjax": ("import rsjax", "rsjax.minimize(f, [(-6, 6)] * 2)"),
+    "rsjax": ("from rsjax import minimize", "minimize(f, [(-6, 6)] * 2)"),
     "evosax": ("from time_peers import evosax_runs", "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()"),
 }
 
@@ -112,10 +112,8 @@ def compiled(program: Callable, runs: int) -> Callable[[], object]:
     return lambda: executable(keys).block_until_ready()
 
 
-def rsjax_seconds(problem: Problem, method: str | None, runs: int, **how: int) -> float:
-    work = partial(
-        solve, problem, range(runs), Method.named(method), Execution(progress=False, **how)
-    )
+def rsjax_seconds(problem: Problem, method: str | None, runs: int) -> float:
+    work = partial(solve, problem, range(runs), Method.named(method), Execution(progress=False))
     work(budget=1)
     return core_seconds(work) / runs
 
@@ -146,8 +144,6 @@ def time_runs(runs: int) -> None:
         )
         print_row(problem.number, *(f"{seconds:.2f}" for seconds in table[-1]))
     print_row("Sum", *(f"{seconds:.2f}" for seconds in np.sum(table, axis=0)))
-    vmapped = rsjax_seconds(cec2013(13), None, runs, batch_size=runs)
-    print(f"\nProblem 13 under vmap: {vmapped:.2f}")
 
 
 def time_study(modcma_seeds: int) -> None:

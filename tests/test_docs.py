@@ -58,6 +58,7 @@ def test_the_reference_has_the_true_signatures():
 
 
 def test_docstrings():
+    assert "minimize" in dir(rsjax)  # which loads them all
     modules = [module for name, module in sys.modules.items() if name.startswith("rsjax.")]
     outcomes = [doctest.testmod(module) for module in modules]
     assert sum(outcome.attempted for outcome in outcomes) > 10

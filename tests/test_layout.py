@@ -24,7 +24,7 @@ LEVELS = [
     ["benchmarks", "functional"],
     ["_experiments"],
     ["_cli", "plot"],
-    ["__main__"],
+    ["__main__", "_public"],
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
 MODULES = {

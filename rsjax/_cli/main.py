@@ -1,20 +1,20 @@
-"""The command's arguments, its compilation cache and its exit codes."""
+"""The command's arguments, its compilation cache and its exit codes.
+
+JAX is imported only once there is work to do, so that help and errors of usage come at once.
+"""
 
 import argparse
 import math
 import os
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import jax
-
-from rsjax._cli import bench, score
 from rsjax._core.method import DEFAULT, NAMED, PARTS
 from rsjax._problem.checks import MOST_RUNS, MOST_VARIABLES
 from rsjax._version import __version__
-from rsjax.benchmarks._tunable import DIMENSIONS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _keep_compiled_programs()
     try:
-        arguments.command(arguments)
+        pkgutil.resolve_name(f"rsjax._cli.{arguments.command}")(arguments)
     except (ValueError, OSError) as error:
         print(f"rsjax: error: {error}", file=sys.stderr)
         return 2
@@ -42,14 +42,14 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     cec = suites.add_parser("cec2013", help="the CEC'2013 niching suite, with its official budgets")
-    cec.set_defaults(command=bench.cec2013)
+    cec.set_defaults(command="bench:cec2013")
     cec.add_argument(
         "--problems", type=_integers(1, 20), default="1-20", help="such as 4,7-9 (default: 1-20)"
     )
     _add_study_options(cec, seeds="0-49")
 
     tunable = suites.add_parser("tunable", help="the tunable suite of the 2026 competition")
-    tunable.set_defaults(command=bench.tunable)
+    tunable.set_defaults(command="bench:tunable")
     for flag, last in [("--problems", 16), ("--instances", 15)]:
         tunable.add_argument(
             flag, type=_integers(1, last), default=f"1-{last}", help="(default: %(default)s)"
@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_study_options(tunable, seeds=None)
 
     peaks = suites.add_parser("mmpb", help="the modified moving peaks, 3000 D evaluations a step")
-    peaks.set_defaults(command=bench.mmpb)
+    peaks.set_defaults(command="bench:mmpb")
     peaks.add_argument(
         "--shift",
         type=_lengths,
@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_study_options(peaks, seeds="0-29")
 
     dynamic = suites.add_parser("cec2022", help="the dynamic suite of CEC 2022")
-    dynamic.set_defaults(command=bench.cec2022)
+    dynamic.set_defaults(command="bench:cec2022")
     dynamic.add_argument(
         "--problems", type=_integers(1, 24), default="1-24", help="(default: %(default)s)"
     )
@@ -104,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     scoring = commands.add_parser(
         "score", help="score competition files, or compare several entries"
     )
-    scoring.set_defaults(command=score.score)
+    scoring.set_defaults(command="score:score")
     scoring.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="a folder or a zip")
     scoring.add_argument("--json", action="store_true", help="print JSON instead of tables")
     return parser
@@ -158,6 +158,8 @@ def _integers(least: int, most: int) -> Callable[[str], list[int]]:
 
 
 def _dimensions(text: str) -> list[int]:
+    from rsjax.benchmarks._tunable import DIMENSIONS
+
     if not set(dimensions := _integers(1, MOST_VARIABLES)(text)) <= set(DIMENSIONS):
         raise argparse.ArgumentTypeError(f"expected some of 2,5,10,20, got {text!r}")
     return dimensions
@@ -200,6 +202,8 @@ def _parts(text: str) -> list[str]:
 
 def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, unless it is on, so that a second run starts at once."""
+    import jax
+
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:

@@ -15,6 +15,9 @@ from rsjax._core.space import Space
 # With several subpopulations λ grows from one restart to the next, within this many slots.
 MOST_OFFSPRING = 64
 
+# Here, so that the command can list the methods without importing JAX.
+jax.tree_util.register_dataclass(Method)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)

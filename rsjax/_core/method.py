@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
-
 # The five parts that RS-CMSA-ESII adds to RS-CMSA-ES, each a switch of `Method`.
 PARTS = ("archive", "elite", "repair", "merge", "local")
 
@@ -14,7 +12,6 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """The options of a search. `Method()` is RS-CMSA-ESII as published.

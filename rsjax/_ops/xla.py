@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rsjax._ops.control import Tree, is_branchless
@@ -90,6 +91,11 @@ def apart(compute: Callable[[], Tree], always: Array) -> Tree:
     if is_branchless():
         return compute()
     return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+
+
+def at_current_precision(table: Array | np.ndarray) -> Array:
+    """JAX remembers a NumPy array's type from its first use, in whichever mode. So copy it."""
+    return jnp.asarray(np.array(table) if isinstance(table, np.ndarray) else table)
 
 
 def checked_indices() -> contextlib.AbstractContextManager[Any]:

@@ -3,7 +3,7 @@
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -31,6 +31,15 @@ class Engine(Protocol):
         """Take each run to `until` evaluations, or to its end or pause."""
 
 
+class _Chunk(NamedTuple):
+    """The runs of one call."""
+
+    runs: np.ndarray  # (rows,) spare rows repeat the first
+    places: np.ndarray  # the rows that are not spare
+    own: list[Any]  # their data, on the devices
+    sharding: Any
+
+
 class CompiledEngine:
     """Runs chunks of runs on all local devices, and on a CPU on all cores."""
 
@@ -41,40 +50,44 @@ class CompiledEngine:
         self._program = programs.loop(runs.machine, traced.program, layout)
         # The user's arrays may be held by any device.
         self._shared = jax.device_put(traced.shared, layout.everywhere)
-        self._own, self._split = traced.own, layout.split
         self._double = jax.enable_x64.value
         self._compiled_capacity, self.overhead = 0, 0.0
         self._threads = max(1, cores() // len(layout.devices)) if layout.on_cpu else 1
-        self._rows = layout.rows * len(layout.devices)
-        calls = self._threads * math.ceil(runs.size / (self._rows * self._threads))
-        self._chunks = np.array_split(np.arange(runs.size), min(runs.size, calls))
+        rows = layout.rows * len(layout.devices)
+        calls = self._threads * math.ceil(runs.size / (rows * self._threads))
+        parts = np.array_split(np.arange(runs.size), min(runs.size, calls))
+        self._chunks = [_chunk(part, rows, traced.own, layout) for part in parts]
 
     def advance(self, until: int) -> None:
         if self._compiled_capacity != self.runs.config.capacity:
             self._call(self._chunks[0], 0)  # or else each thread would compile for itself
-            began = time.monotonic()
-            self._call(self._chunks[0], 0)
-            self.overhead = (time.monotonic() - began) * len(self._chunks)
             self._compiled_capacity = self.runs.config.capacity
         pool = ThreadPoolExecutor(self._threads)
         try:
-            parts = list(pool.map(lambda chunk: self._call(chunk, until), self._chunks))
+            calls = list(pool.map(lambda chunk: self._call(chunk, until), self._chunks))
         finally:
             pool.shutdown(cancel_futures=True)
+        parts, overheads = zip(*calls, strict=True)
         states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        self.runs = self.runs._replace(states=states)
+        self.runs, self.overhead = self.runs._replace(states=states), sum(overheads)
 
-    def _call(self, chunk: np.ndarray, until: int) -> Any:
-        # The real runs are spread evenly over the rows, and so over the devices.
-        places = np.arange(len(chunk)) * self._rows // len(chunk)
-        rows, untils = np.full(self._rows, chunk[0]), np.zeros(self._rows, int)
-        rows[places], untils[places] = chunk, until
+    def _call(self, chunk: _Chunk, until: int) -> tuple[Any, float]:
+        """The chunk's states, and the seconds that moving them in and out takes, roughly."""
+        began = time.monotonic()
         with jax.enable_x64(self._double):
-            own, untils = jax.device_put(([leaf[rows] for leaf in self._own], untils), self._split)
-            states = self._program(
-                self.runs.config, self.runs.state(rows), untils, self._shared, own
-            )
-            return host_row(jax.tree.map(np.asarray, states), places)
+            untils = np.isin(np.arange(len(chunk.runs)), chunk.places) * until
+            states, untils = jax.device_put((self.runs.state(chunk.runs), untils), chunk.sharding)
+            moving = time.monotonic() - began
+            states = self._program(self.runs.config, states, untils, self._shared, chunk.own)
+            return host_row(jax.tree.map(np.asarray, states), chunk.places), 2 * moving
+
+
+def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: programs.Layout) -> _Chunk:
+    # The real runs are spread evenly over the rows, and so over the devices.
+    places, padded = np.arange(len(runs)) * rows // len(runs), np.full(rows, runs[0])
+    padded[places] = runs
+    data = jax.device_put([leaf[padded] for leaf in own], layout.split)
+    return _Chunk(padded, places, data, layout.split)
 
 
 def choose_layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> programs.Layout:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rsjax._ops.linalg import matmul, squared_norm
+from rsjax._ops.xla import at_current_precision
 from rsjax.benchmarks._components import COMPONENTS
 
 
@@ -49,7 +50,7 @@ class Composition:
 
     def __call__(self, x: ArrayLike) -> Array:
         """The value at one point of shape (D,)."""
-        recipe, shifts = RECIPES[self.family], _current_precision(self.shifts)
+        recipe, shifts = RECIPES[self.family], at_current_precision(self.shifts)
         offsets = jnp.asarray(x)[None] - shifts
         heights = 2000 * self._components(offsets) / self._components(jnp.full_like(shifts, 5))
         variances = 2 * shifts.shape[1] * np.array(recipe.widths, float) ** 2
@@ -61,15 +62,10 @@ class Composition:
         return jnp.sum(weights * heights) / jnp.sum(weights)
 
     def _components(self, offsets: Array) -> Array:
-        recipe, rotations = RECIPES[self.family], _current_precision(self.rotations)
+        recipe, rotations = RECIPES[self.family], at_current_precision(self.rotations)
         z = jax.vmap(matmul)(offsets / np.array(recipe.stretches)[:, None], rotations)
         pairs = (COMPONENTS[name](z[2 * i : 2 * i + 2]) for i, name in enumerate(recipe.pairs))
         return jnp.concatenate(list(pairs))
-
-
-def _current_precision(table: Array | np.ndarray) -> Array:
-    # JAX remembers a NumPy array's type from its first use, which may have been in 64-bit mode.
-    return jnp.asarray(np.array(table) if isinstance(table, np.ndarray) else table)
 
 
 def random_composition(key: Array, family: int, dimension: int) -> Composition:

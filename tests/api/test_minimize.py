@@ -3,6 +3,7 @@
 import math
 import time
 
+import chex
 import ioh
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ def test_a_result_is_numpy_float64_repeatable_and_leaves_jax_alone():
     before = dict(jax.config.values)
     result = rsjax.minimize(himmelblau, BOX)
     assert jax.config.values == before
-    assert jnp.zeros(1).dtype == jnp.float32
+    chex.assert_type(jnp.zeros(1), jnp.float32)
     assert_same_points(result.minima, MINIMA)
     assert (type(result.minima), result.minima.dtype, result.nfev) == (
         np.ndarray,
@@ -220,7 +221,7 @@ def test_float32_stops_at_its_own_precision():
     result = rsjax.minimize(lambda x: himmelblau(x) + 200, BOX, dtype="float32")
     assert_same_points(result.minima, MINIMA, atol=1e-2)
     assert result.tol > np.spacing(np.float32(200))
-    assert result.minima.dtype == np.float64
+    chex.assert_type(result.minima, np.float64)
 
 
 @pytest.mark.parametrize(
@@ -245,5 +246,13 @@ def test_the_older_methods_find_the_minima_inside_the_box_and_the_budget(method)
 
 
 def test_importing_loads_no_heavy_extras():
-    code = "import sys, rsjax; print({'matplotlib', 'ioh', 'optax', 'loky'} & set(sys.modules))"
+    code = "from rsjax import *; import sys; minimize, plot.paths\n"
+    code += "print({'matplotlib', 'ioh', 'optax', 'loky'} & set(sys.modules))"
     assert output_of(python(code)).strip() == "set()"
+
+
+def test_help_does_not_wait_for_jax():
+    code = "import atexit, runpy, sys; atexit.register(lambda: print('jax' in sys.modules))\n"
+    text = output_of(python(code + "runpy.run_module('rsjax')", "bench", "tunable", "--help"))
+    assert "rs-cmsa-esii" in text
+    assert text.splitlines()[-1] == "False"

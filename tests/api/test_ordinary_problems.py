@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -124,7 +125,7 @@ def test_a_run_that_is_nan_everywhere_fails_alone():
     mixed, clean = solve(["himmelblau", "all NaN", "himmelblau"]), solve("himmelblau", seeds=3)
     assert not mixed[1].success
     assert "NaN" in mixed[1].message
-    assert mixed[1].minima.shape == (0, 2)
+    chex.assert_shape(mixed[1].minima, (0, 2))
     assert np.isnan(mixed[1].fun)
     for run in (0, 2):
         np.testing.assert_array_equal(mixed[run].minima, clean[run].minima)

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ def test_the_minima_and_their_derivatives_under_jit_and_vmap(x64):
 
 def test_float32_callers_get_float64_when_nothing_is_traced_and_gradients_when_it_is():
     points = rsjax.refine(coupled, STARTS.tolist(), WIDE, (4.0,))
-    assert points.dtype == np.float64
+    chex.assert_type(points, np.float64)
     np.testing.assert_allclose(points, [[2, 8], [-2, -8]], rtol=1e-12)
     slope = jax.jit(jax.grad(lambda a: rsjax.refine(lambda x: coupled(x, a), STARTS, WIDE)[0, 1]))(
         4.0

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ def batch():
 
 
 def test_the_generator_keeps_its_rules(batch):
-    assert batch.positions.shape == (20, 60, 8, 2)
+    chex.assert_shape(batch.positions, (20, 60, 8, 2))
     assert np.abs(batch.positions).max() <= 1
     assert min(pdist(step).min() for step in batch.positions.reshape(-1, 8, 2)) > 0.1
 

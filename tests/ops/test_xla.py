@@ -2,6 +2,7 @@
 
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +38,14 @@ def test_what_is_computed_apart_keeps_its_branch_and_its_value():
     x = np.arange(6, dtype=np.float32).reshape(2, 3)
     np.testing.assert_array_equal(program(x), x.T + 1)
     assert "conditional(" in program.lower(x).compile().as_text()
+
+
+def test_a_table_follows_the_precision_of_each_use():
+    table = np.full(3, 0.1)
+    for double in (True, False, True):
+        with jax.enable_x64(double):
+            tripled = jax.jit(lambda x: x * xla.at_current_precision(table))(3.0)
+        chex.assert_type(tripled, np.float64 if double else np.float32)
 
 
 def test_an_index_out_of_range_raises_while_the_setting_exists(monkeypatch):
