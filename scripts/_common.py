@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from rsjax import Method
 from rsjax._experiments.cec_study import run_study
 from rsjax._experiments.summary import open_summary
+from rsjax._runtime import solo
 from rsjax._runtime.driver import Execution
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -21,6 +23,12 @@ def options(description: str, **defaults: int) -> argparse.Namespace:
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"(default: {default})")
     return parser.parse_args()
+
+
+def forget_programs() -> None:
+    """So that a change to one of the method's constants takes effect."""
+    solo.loop_of.cache_clear()
+    jax.clear_caches()
 
 
 def study(method: Method, problems: Sequence[int], seeds: int) -> list[dict[str, Any]]:

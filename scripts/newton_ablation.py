@@ -5,7 +5,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from _common import options, print_row, study
+from _common import forget_programs, options, print_row, study
 from _landscapes import SMOOTH, Landscape, himmelblau
 
 from rsjax import Method
@@ -13,7 +13,6 @@ from rsjax._core.descent import newton
 from rsjax._core.niching import bowl
 from rsjax._core.restarts import multistart
 from rsjax._core.search import sliding
-from rsjax._runtime import programs
 
 PROBLEMS = {
     "Himmelblau": SMOOTH["Himmelblau"],
@@ -50,7 +49,7 @@ print("Median evaluations until all minima are held; and peak ratio, dynamic F1 
 print_row("Taken out", *PROBLEMS, *(f"Problem {number}" for number in RUGGED), header=True)
 for name, change in VARIANTS.items():
     # These are constants, not options, so the programs that hold them have to be forgotten.
-    programs.loop.cache_clear()
+    forget_programs()
     jax.clear_caches()
     with mock.patch.dict(vars(change[0]), change[1]) if change else contextlib.nullcontext():
         costs = [p.cost(p.times_of_rsjax(range(seeds))) for p in PROBLEMS.values()]

@@ -5,7 +5,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import options, print_row
+from _common import forget_programs, options, print_row
 
 import rsjax
 from rsjax._core.dynamic import forecast
@@ -13,7 +13,6 @@ from rsjax._core.restarts import placing, plan, scouting
 from rsjax._core.search import generation
 from rsjax._experiments.cec2022_study import run_problem
 from rsjax._experiments.mmpb_study import Setting, run_setting
-from rsjax._runtime import programs
 
 BEACONS, ANGLES = np.array([[-2.0, 0.0], [2.0, 0.0]]), np.linspace(0, 5, 20)
 TARGET = np.column_stack([2 * np.cos(ANGLES), 2.2 + 1.2 * np.sin(ANGLES)])
@@ -39,7 +38,7 @@ def misfit(x: jax.Array, t: int, readings: jax.Array, ripples: float) -> jax.Arr
 
 def cost(method: str | None) -> list[str]:
     """Evaluations for each minimum until both are held again, in the median of the later steps."""
-    programs.loop.cache_clear()
+    forget_programs()
     medians = []
     for ripples in (0.0, 1.0):
         histories = rsjax.track_many(
@@ -66,7 +65,7 @@ print_row("Default", *cost(None))
 print()
 print_row("Taken out", "CEC 2022", "MMPB", header=True)
 for name, (module, constants) in PARTS.items():
-    programs.loop.cache_clear()
+    forget_programs()
     with mock.patch.multiple(module, **constants):
         method = rsjax.Method.named()
         rows = [

@@ -3,12 +3,11 @@
 from unittest import mock
 
 import jax
-from _common import options, print_row, study, with_mean
+from _common import forget_programs, options, print_row, study, with_mean
 
 from rsjax import Method
 from rsjax._core.restarts import scouting
 from rsjax._core.search import generation
-from rsjax._runtime import programs
 
 PROBLEMS = (14, 15, 16)
 VARIANTS = {
@@ -25,7 +24,7 @@ seeds = options(__doc__, seeds=50).seeds
 print_row("Taken out", *(f"Problem {number}" for number in PROBLEMS), "Mean", header=True)
 for name, changes in VARIANTS.items():
     # These are constants, not options, so the programs that hold them have to be forgotten.
-    programs.loop.cache_clear()
+    forget_programs()
     jax.clear_caches()
     module = generation if "local_threshold_factor" in changes else scouting
     with mock.patch.dict(vars(module), changes):

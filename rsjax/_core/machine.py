@@ -1,7 +1,6 @@
 """The kinds of search, behind the one interface that the drivers use."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,27 +22,23 @@ class Machine(NamedTuple):
     ask: Callable[[Config, Any], Batch]
     tell: Callable[[Config, Any, Array], Any]
     status: Callable[[Config, Any], Array]
-    run: Callable[..., Any] | None  # the compiled loop, if the objective can be in one
-    lockstep: Callable[..., Any] | None = None  # its form for a `vmap`, if it has one
+    lockstep: Callable[..., Any] | None = None  # the form of `run` for a `vmap`, if it has one
     extras: int = 0  # how many things the objective gets between the point and the user's args
+
+    def run(self, config: Config, fun: Callable[..., Array], state: Any, *limits: Any) -> Any:
+        """`loop.run` for this kind of search."""
+        return loop.run(
+            config, fun, state, *limits, ask=self.ask, tell=self.tell, status=self.status
+        )
 
     def enlarge(self, config: Config, state: Any) -> Any:
         """The same state, padded to the larger sizes of `config`."""
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
 
 
-STATIC = Machine(
-    "static", state.blank_state, loop.ask, loop.tell, state.status, loop.run, lockstep.run
-)
+STATIC = Machine("static", state.blank_state, loop.ask, loop.tell, state.status, lockstep.run)
 CLOCKED = Machine(
-    "clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run, clock.run_in_lockstep, 1
+    "clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run_in_lockstep, 1
 )
-LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status, None)
-ROOTS = Machine(
-    "root",
-    roots.blank,
-    roots.ask,
-    roots.tell,
-    state.status,
-    partial(loop.run, ask=roots.ask, tell=roots.tell),
-)
+LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status)
+ROOTS = Machine("root", roots.blank, roots.ask, roots.tell, state.status)

@@ -82,7 +82,7 @@ class Space(NamedTuple):
     @property
     def smallest_scales(self) -> Array:
         """(free,) low / (high − low) where positive bounds span decades, and inf elsewhere."""
-        low, high = (jnp.asarray(side)[np.array(self.free)] for side in (self.low, self.high))
+        low, high = (self.freed(jnp.asarray(side)) for side in (self.low, self.high))
         wide = (low > 0) & (high >= DECADES * low)
         if self.kinds:
             wide &= self.freed(self.of_kind(Kind.PLAIN))

@@ -28,7 +28,7 @@ from rsjax._problem.path import Path, choose_path
 from rsjax._problem.tracing import precision_for_callbacks
 from rsjax._runtime import checkpoint as checkpoints
 from rsjax._runtime import devices, hosts
-from rsjax._runtime.engines import CompiledEngine, Engine
+from rsjax._runtime.engines import Engine, LockstepEngine, SerialEngine
 from rsjax._runtime.plain import PythonEngine
 from rsjax._runtime.runs import Runs, start
 from rsjax._runtime.workers import Mapper, OutOfTimeError, checked_workers, mapper
@@ -130,7 +130,11 @@ def drive(
         else:
             stack.enter_context(precision_for_callbacks(traced.program))
             where = execution.devices or devices.chosen(runs.size, traced.program.flops)
-            engine = CompiledEngine(runs, traced, where, execution.batch_size)
+            if where[0].platform == "cpu" and execution.batch_size is None:
+                may_borrow = count == 1 and execution.jit is None
+                engine = SerialEngine(runs, traced, where[0], may_borrow=may_borrow)
+            else:
+                engine = LockstepEngine(runs, traced, where, execution.batch_size)
 
         def save() -> None:
             if execution.checkpoint is not None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -9,13 +10,10 @@ import jax
 import numpy as np
 
 from rsjax._problem.tracing import Traced
-from rsjax._runtime import programs
+from rsjax._runtime import programs, solo
 from rsjax._runtime.runs import Runs, host_row, state_bytes
 from rsjax._runtime.workers import cores
 
-# Runs in one call on a CPU. Being fixed, it lets one program serve any number of seeds, and
-# spare rows cost nothing because a finished run leaves its loop at once.
-_CPU_ROWS = 8
 # Working memory allowed on an accelerator, and a run's need of it in multiples of its state.
 _DEVICE_BYTES = 2 * 2**30
 _WORKING_COPIES = 16
@@ -31,6 +29,43 @@ class Engine(Protocol):
         """Take each run to `until` evaluations, or to its end or pause."""
 
 
+class SerialEngine:
+    """Each core of a CPU takes its share of the runs in turn, which is faster than a `vmap`.
+
+    With `may_borrow`, a short search may take its steps in the loop of another objective.
+    """
+
+    def __init__(self, runs: Runs, traced: Traced, device: Any, *, may_borrow: bool) -> None:
+        self.runs, self.overhead = runs, 0.0
+        self._device, self._may_borrow = device, may_borrow
+        # The user's arrays may be held by any device.
+        shared = jax.device_put(traced.shared, device)
+        self._traced = traced._replace(own=jax.device_get(traced.own), shared=shared)
+        self._loops: dict[solo.Shape, solo.Loop | solo.Guest] = {}
+
+    def advance(self, until: int) -> None:
+        runs = self.runs
+        shape = solo.Shape.of(runs.machine, runs.config, runs.state(0), self._device)
+        loop = self._loops[shape] = self._loops.get(shape) or self._loop(shape)
+        began = time.monotonic()
+        config, packed = shape.config.pack(runs.config), shape.state.pack(runs.states)
+        self.overhead = 2 * (time.monotonic() - began)
+
+        def advance_one(run: int) -> None:
+            state = loop.advance(config, host_row(packed, run), until, self._traced.data_of(run))
+            for dtype, flat in state.items():
+                packed[dtype][run] = flat
+
+        _in_threads(advance_one, range(runs.size), cores())
+        self.runs = runs._replace(states=shape.state.unpack(packed))
+
+    def _loop(self, shape: solo.Shape) -> solo.Loop | solo.Guest:
+        config, program = self.runs.config, self._traced.program
+        if not self._may_borrow:
+            return solo.loop_of(shape, program)
+        return solo.cheapest(shape, program, config.steps * config.budget // config.slots)
+
+
 class _Chunk(NamedTuple):
     """The runs of one call."""
 
@@ -40,14 +75,14 @@ class _Chunk(NamedTuple):
     sharding: Any
 
 
-class CompiledEngine:
-    """Runs chunks of runs on all local devices, and on a CPU on all cores."""
+class LockstepEngine:
+    """Runs chunks of runs under `vmap`, on all the devices, and on a CPU on all cores."""
 
     def __init__(
         self, runs: Runs, traced: Traced, devices: tuple[Any, ...], batch_size: int | None
     ) -> None:
-        self.runs, layout = runs, choose_layout(runs, devices, batch_size)
-        self._program = programs.loop(runs.machine, traced.program, layout)
+        self.runs, layout = runs, _layout(runs, devices, batch_size)
+        self._program = programs.vmapped(runs.machine, traced.program, layout)
         # The user's arrays may be held by any device.
         self._shared = jax.device_put(traced.shared, layout.everywhere)
         self._double = jax.enable_x64.value
@@ -62,11 +97,7 @@ class CompiledEngine:
         if self._compiled_capacity != self.runs.config.capacity:
             self._call(self._chunks[0], 0)  # or else each thread would compile for itself
             self._compiled_capacity = self.runs.config.capacity
-        pool = ThreadPoolExecutor(self._threads)
-        try:
-            calls = list(pool.map(lambda chunk: self._call(chunk, until), self._chunks))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        calls = _in_threads(lambda chunk: self._call(chunk, until), self._chunks, self._threads)
         parts, overheads = zip(*calls, strict=True)
         states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         self.runs, self.overhead = self.runs._replace(states=states), sum(overheads)
@@ -78,8 +109,16 @@ class CompiledEngine:
             untils = np.isin(np.arange(len(chunk.runs)), chunk.places) * until
             states, untils = jax.device_put((self.runs.state(chunk.runs), untils), chunk.sharding)
             moving = time.monotonic() - began
-            states = self._program(self.runs.config, states, untils, self._shared, chunk.own)
+            states = self._program(self.runs.config, self._shared, states, untils, chunk.own)
             return host_row(jax.tree.map(np.asarray, states), chunk.places), 2 * moving
+
+
+def _in_threads(work: Callable[[Any], Any], jobs: Sequence[Any], threads: int) -> list[Any]:
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(work, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: programs.Layout) -> _Chunk:
@@ -90,13 +129,11 @@ def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: programs.Layout)
     return _Chunk(padded, places, data, layout.split)
 
 
-def choose_layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> programs.Layout:
-    """Vectorise on an accelerator, as widely as memory allows. A CPU is faster run by run."""
+def _layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> programs.Layout:
+    """As wide as `batch_size` or the memory allows."""
     devices = devices[: runs.size]
-    if batch_size is None and devices[0].platform == "cpu":
-        return programs.Layout(devices, _CPU_ROWS, vectorised=False)
     if batch_size is None:
         need = _WORKING_COPIES * state_bytes(runs.machine, runs.config)
         batch_size = max(1, _DEVICE_BYTES // need)
     each = math.ceil(runs.size / len(devices))
-    return programs.Layout(devices, math.ceil(each / math.ceil(each / batch_size)), vectorised=True)
+    return programs.Layout(devices, math.ceil(each / math.ceil(each / batch_size)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rsjax._core.config import Config
@@ -20,11 +20,10 @@ _MOST_FUSED_FLOPS = 200_000
 
 
 class Layout(NamedTuple):
-    """How one call of a program holds its runs."""
+    """How one call of a vmapped program holds its runs."""
 
     devices: tuple[Any, ...]
     rows: int  # on each device
-    vectorised: bool  # all at once under `vmap`, or else one after another under `lax.map`
 
     @property
     def on_cpu(self) -> bool:
@@ -42,21 +41,38 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def loop(machine: Machine, objective: Program, layout: Layout) -> Callable[..., Any]:
-    """The program (config, states, untils, shared data, each run's data) -> states."""
+def vmapped(machine: Machine, objective: Program, layout: Layout) -> Callable[..., Any]:
+    """The program (config, shared data, states, untils, each run's data) -> states."""
 
-    def on_device(config: Config, states: Any, untils: Array, shared: Any, own: Any) -> Any:
-        def one(run: tuple[Any, Array, Any]) -> Any:
-            state, until, numbers = run
-            form = (layout.vectorised and machine.lockstep) or machine.run
-            assert form is not None
-            return form(config, lambda *lead: objective(*lead, *numbers, *shared), state, until)
+    def one(config: Config, shared: Any, state: Any, until: Array, own: Any) -> Any:
+        form = machine.lockstep or machine.run
+        return form(config, lambda *lead: objective(*lead, *own, *shared), state, until)
 
-        runs = (states, untils, own)
-        return jax.vmap(one)(runs) if layout.vectorised else lax.map(one, runs)
+    program = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
+    if len(layout.devices) > 1:
+        whole, split = PartitionSpec(), PartitionSpec("runs")
+        program = jax.shard_map(
+            program,
+            mesh=layout.split.mesh,
+            in_specs=(whole, whole, split, split, split),
+            out_specs=split,
+            check_vma=False,
+        )
+    options = xla.cpu_options(layout.devices[0]) if layout.on_cpu else None
+    return jax.jit(program, compiler_options=options)
 
-    simple = objective.operations <= xla.FUSABLE and objective.flops <= _MOST_FUSED_FLOPS
-    return _jitted(on_device, layout, simple=simple)
+
+def is_fusable(objective: Program) -> bool:
+    """Whether a loop around the objective should be one native function."""
+    return objective.operations <= xla.FUSABLE and objective.flops <= _MOST_FUSED_FLOPS
+
+
+def on_cpu(
+    function: Callable[..., Any], device: Any, inputs: tuple[Any, ...], *, fused: bool
+) -> Callable[..., Any]:
+    """The function, compiled now for inputs like these."""
+    with jax.default_device(device):
+        return _jitted(function, device, fused=fused).lower(*inputs).compile()
 
 
 def small_program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
@@ -67,11 +83,11 @@ def small_program(function: Callable[..., Any], static: int = 0) -> Callable[...
 
     @functools.cache
     def compiled(*fixed: Any) -> Callable[..., Any]:
-        layout = Layout((devices.host(),), 1, vectorised=False)
-        jitted = _jitted(functools.partial(function, *fixed), layout, simple=True)
+        device = devices.host()
+        jitted = _jitted(functools.partial(function, *fixed), device, fused=True)
 
         def on_host(*inputs: Any) -> Any:
-            with jax.default_device(layout.devices[0]):
+            with jax.default_device(device):
                 return jitted(*inputs)
 
         return jitted if jax.default_backend() == "cpu" else on_host
@@ -79,18 +95,8 @@ def small_program(function: Callable[..., Any], static: int = 0) -> Callable[...
     return lambda *inputs: compiled(*inputs[:static])(*inputs[static:])
 
 
-def _jitted(program: Callable[..., Any], layout: Layout, *, simple: bool) -> Callable[..., Any]:
-    """Compile for a layout. On several devices the program has the arguments of a `loop`."""
-    if layout.on_cpu and simple and not layout.vectorised:
-        program = xla.as_one_kernel(program)
-    if len(layout.devices) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("runs")
-        program = jax.shard_map(
-            program,
-            mesh=layout.split.mesh,
-            in_specs=(whole, split, split, whole, split),
-            out_specs=split,
-            check_vma=False,
-        )
-    options = xla.cpu_options(layout.devices[0]) if layout.on_cpu else None
-    return jax.jit(program, compiler_options=options)
+def _jitted(function: Callable[..., Any], device: Any, *, fused: bool) -> Any:
+    if device.platform != "cpu":  # JAX was started without its CPU back end
+        return jax.jit(function)
+    function = xla.as_one_kernel(function) if fused else function
+    return jax.jit(function, compiler_options=xla.cpu_options(device))

@@ -1,19 +1,17 @@
 """One run, advanced a batch at a time from Python."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from rsjax._core import readings
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
-from rsjax._core.search.state import Batch, Status
+from rsjax._core.search.state import Status
+from rsjax._runtime import devices, solo
 from rsjax._runtime.programs import small_program
 
 
@@ -26,18 +24,16 @@ class Stepper:
     def __init__(
         self, machine: Machine, config: Config, state: Any, margins: Callable[..., Any] | None
     ) -> None:
-        leaves, structure = jax.tree.flatten(tree := (config, state))
-        arrays = [np.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
-        self._machine, self._margins, self._shape = machine, margins, readings.shape(config)
-        self._packing = _Packing(structure, tuple((a.shape, a.dtype.name) for a in arrays))
-        self._double = jax.enable_x64.value
+        self._margins, self._readings = margins, readings.shape(config)
+        self._shape = shape = solo.Shape.of(machine, config, state, devices.host())
+        self._config = jax.device_put(shape.config.pack(config), shape.device)
         self._screen: _Screen | None = None
-        self._accept(self._packing.pack(tree, np), _look(machine, *tree))
+        self._accept(shape.state.pack(state), _look(machine, config, state))
 
     @property
     def state(self) -> Any:
         """The state, with NumPy leaves."""
-        return self._packing.unpack(jax.device_get(self._packed))[1]
+        return self._shape.state.unpack(jax.device_get(self._packed))
 
     @property
     def status(self) -> Status:
@@ -81,9 +77,9 @@ class Stepper:
         """The next batch with a feasible point. If the constraints raise, nothing is lost."""
         while self._screen is None:
             batch, running = self._view.batch, self._view.status == Status.RUNNING
-            mask, rows = batch.mask.copy(), np.zeros((len(batch.mask), *self._shape))
+            mask, rows = batch.mask.copy(), np.zeros((len(batch.mask), *self._readings))
             if self._margins is not None and running:
-                with jax.enable_x64(self._double):
+                with jax.enable_x64(self._shape.double):
                     for index in np.flatnonzero(mask):
                         point = np.array(batch.points[index], float)
                         rows[index, -2:] = self._margins(point, *self.extra)
@@ -95,14 +91,17 @@ class Stepper:
             if mask.any() or not running:
                 self._screen = _Screen(mask, rows)
             else:
-                with jax.enable_x64(self._double):
-                    self._step(rows)
+                self._step(rows)
         return self._screen
 
     def _step(self, rows: np.ndarray) -> None:
-        self._accept(*_step(self._machine, self._packing, self._packed, rows))
+        self._accept(*self._loop.tell(self._config, self._packed, rows))
 
-    def _accept(self, packed: Any, view: "_View") -> None:
+    @functools.cached_property
+    def _loop(self) -> solo.Loop:
+        return solo.stepping(self._shape)
+
+    def _accept(self, packed: Any, view: solo.View) -> None:
         self._packed, self._view = packed, jax.tree.map(np.asarray, view)
         self._screen = None
 
@@ -112,41 +111,4 @@ class _Screen(NamedTuple):
     rows: np.ndarray  # the readings so far
 
 
-class _View(NamedTuple):
-    batch: Batch
-    status: Array
-    evaluations: Array
-
-
-class _Packing(NamedTuple):
-    """A pytree as one flat array for each type. A call costs more for its arrays than its work."""
-
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], str], ...]  # shapes and types
-
-    def pack(self, tree: Any, xp: Any) -> dict[str, Any]:
-        groups: dict[str, list[Any]] = {}
-        for leaf, (_, dtype) in zip(jax.tree.leaves(tree), self.leaves, strict=True):
-            groups.setdefault(dtype, []).append(xp.asarray(leaf, dtype).ravel())
-        return {dtype: xp.concatenate(group) for dtype, group in groups.items()}
-
-    def unpack(self, packed: dict[str, Any]) -> Any:
-        leaves, used = [], dict.fromkeys(packed, 0)
-        for shape, dtype in self.leaves:
-            start, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
-            leaves.append(packed[dtype][start : used[dtype]].reshape(shape))
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def _view(machine: Machine, config: Config, state: Any) -> _View:
-    return _View(machine.ask(config, state), machine.status(config, state), state.evaluations)
-
-
-_look = small_program(_view, static=1)
-
-
-@functools.partial(small_program, static=2)
-def _step(machine: Machine, packing: _Packing, packed: dict[str, Array], values: Array) -> Any:
-    config, state = packing.unpack(packed)
-    state = machine.tell(config, state, values)
-    return packing.pack((config, state), jnp), _view(machine, config, state)
+_look = small_program(solo.view, static=1)

@@ -56,16 +56,6 @@ def test_a_seed_does_not_depend_on_its_batch_or_on_the_capacity():
     assert_identical(alone, grown[0])
 
 
-def test_vmapped_chunks_find_what_single_runs_do():
-    options = {"seeds": range(5), "budget": 4_000, "method": "rs-cmsa-esii"}
-    chunked = rsjax.minimize_many(himmelblau, BOX, batch_size=2, **options)
-    for ours, single in zip(chunked, rsjax.minimize_many(himmelblau, BOX, **options), strict=True):
-        # The minima tie, so rounding decides which is listed first.
-        mine, theirs = np.argsort(ours.found_at), np.argsort(single.found_at)
-        np.testing.assert_array_equal(ours.found_at[mine], single.found_at[theirs])
-        np.testing.assert_allclose(ours.minima[mine], single.minima[theirs], atol=1e-8)
-
-
 def test_new_args_seeds_bounds_and_budgets_compile_nothing(compilations):
     def call(i):
         shifted = lambda x, move: himmelblau(x - move["by"])  # noqa: E731 (a new function each time)

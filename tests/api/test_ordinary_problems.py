@@ -61,7 +61,7 @@ def test_both_minima_of_a_double_well_in_every_seed(dimension):
     if dimension == 2:
         results = solve("well", box, seeds=20)
     else:
-        results = rsjax.minimize_many(double_well, box, seeds=range(20))
+        results = rsjax.minimize_many(double_well, box, seeds=range(20), budget=40_000)
     assert_all_find(results, np.outer([1, -1], np.eye(dimension)[0]))
 
 

@@ -14,7 +14,8 @@ SCRIPT = f"""
 import os, signal, sys, jax, rsjax
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/rsjax")
-rsjax._runtime.driver._SAVE_SECONDS = 0
+from rsjax._runtime import driver
+driver._SAVE_SECONDS = 0
 try:
     fun = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
     rsjax.minimize(fun, {BOX}, budget={LONG}, checkpoint=sys.argv[1])

@@ -6,55 +6,54 @@ import os
 import socket
 
 import jax
-import numpy as np
 import pytest
 from helpers import BOX, himmelblau, output_of, python
 
 import rsjax
 from rsjax._runtime import devices
 
-SCRIPT = f"""
-import json, sys, jax, numpy as np
-if len(sys.argv) > 1:
-    jax.distributed.initialize(
-        sys.argv[1], 2, int(sys.argv[2]),
-        coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
-    )
-import rsjax
+MOVED = """
+import json, sys, jax, numpy as np, rsjax
 def fun(x, move):
     x = x - move
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 moves = np.arange(7) / 7
-if len(sys.argv) == 1:  # the user's arrays are on one device, and the search on others
-    with jax.enable_x64(True):
-        moves = jax.device_put(moves, jax.devices()[0])
-    held = jax.device_put(np.float32(4), jax.devices()[1])
-    (roots,) = rsjax.find_roots_many(
-        lambda x, a, b: x * x - a - b, [(0, 9)], (held,), seeds=[0], batched_args=(moves[:1],),
-        device=jax.devices()[2],
+def solve(**options):
+    return rsjax.minimize_many(
+        fun, [(-6, 6)] * 2, seeds=range(7), batched_args=(moves,), budget=4_000,
+        method="rs-cmsa-esii", **options,
     )
-    assert roots.compiled and roots.minima.round(9).tolist() == [[2]], (roots, roots.path_reason)
-results = rsjax.minimize_many(fun, {BOX}, seeds=range(7), batched_args=(moves,), budget=5_000)
-print(json.dumps([jax.device_count(), [result.minima.tolist() for result in results]]))
+"""
+ON_DEVICES = """
+with jax.enable_x64(True):  # the user's arrays are on one device, and the search on others
+    moves = jax.device_put(moves, jax.devices()[0])
+held = jax.device_put(np.float32(4), jax.devices()[1])
+(roots,) = rsjax.find_roots_many(
+    lambda x, a, b: x * x - a - b, [(0, 9)], (held,), seeds=[0], batched_args=(moves[:1],),
+    device=jax.devices()[2],
+)
+assert roots.compiled and roots.minima.round(9).tolist() == [[2]], (roots, roots.path_reason)
+assert jax.device_count() == 3
+for ours, single in zip(solve(batch_size=2), solve(), strict=True):
+    # The minima tie, so rounding decides which is listed first.
+    mine, theirs = np.argsort(ours.found_at), np.argsort(single.found_at)
+    np.testing.assert_array_equal(ours.found_at[mine], single.found_at[theirs])
+    np.testing.assert_allclose(ours.minima[mine], single.minima[theirs], atol=1e-8)
+    assert len(ours.minima) == 4
+"""
+ON_HOSTS = """
+jax.distributed.initialize(
+    sys.argv[1], 2, int(sys.argv[2]),
+    coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
+)
+print(json.dumps([jax.device_count(), [result.minima.tolist() for result in solve()]]))
 """
 
 
-def assert_matches_one_device(output, wanted):
-    count, minima = json.loads(output.splitlines()[-1])
-    results = rsjax.minimize_many(
-        lambda x, move: himmelblau(x - move),
-        BOX,
-        seeds=range(7),
-        batched_args=(np.arange(7) / 7,),
-        budget=5_000,
-    )
-    assert count == wanted
-    assert minima == [result.minima.tolist() for result in results]
-
-
-def test_seven_seeds_on_three_devices():
-    process = python(SCRIPT, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
-    assert_matches_one_device(output_of(process), wanted=3)
+def test_vmapped_chunks_on_three_devices_find_what_single_runs_do():
+    # With no optimisation at all, LLVM rounds the random numbers of the two forms differently.
+    settings = {"JAX_NUM_CPU_DEVICES": "3", "XLA_FLAGS": "--xla_backend_optimization_level=1"}
+    output_of(python(MOVED + ON_DEVICES, env=os.environ | settings))
 
 
 def test_seven_seeds_on_two_processes():
@@ -62,14 +61,16 @@ def test_seven_seeds_on_two_processes():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    processes = [python(SCRIPT, address, index, env=direct) for index in range(2)]
+    processes = [python(MOVED + ON_HOSTS, address, index, env=direct) for index in range(2)]
     try:
         outputs = [output_of(process) for process in processes]
     finally:
         for process in processes:
             process.kill()
-    for output in outputs:
-        assert_matches_one_device(output, wanted=2)
+    alone = {}
+    exec(MOVED, alone)
+    minima = [result.minima.tolist() for result in alone["solve"]()]
+    assert [json.loads(output.splitlines()[-1]) for output in outputs] == [[2, minima]] * 2
 
 
 @dataclasses.dataclass(frozen=True)

@@ -91,66 +91,40 @@ def status(config: Config, timeline: Timeline) -> Array:
     return xp.where(timeline.time >= config.steps, Status.BUDGET_SPENT.value, going)
 
 
-def run(
-    config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
-) -> Timeline:
-    """Step until the last time step ends, the archive is full, or `until` evaluations are spent."""
-
-    def advance(time: Array, limit: Array, present: _Present) -> _Present:
-        def step(present: _Present) -> _Present:
-            return _tell(config, time, present, _evaluated(config, fun, time, present))[0]
-
-        return lax.while_loop(partial(_is_going, config, limit), step, present)
-
-    return _run(config, advance, timeline, until)
-
-
 def run_in_lockstep(
     config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
 ) -> Timeline:
-    """As `run`, in the form for a `vmap`. The runs wait for each other at each time step."""
+    """The loop in its form for a `vmap`. The runs wait for each other at each time step."""
 
     def with_search(present: _Present, search: State) -> _Present:
         return present._replace(watch=present.watch._replace(search=search))
 
-    def advance(time: Array, limit: Array, present: _Present) -> _Present:
+    # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
+    def time_step(timeline: Timeline) -> Timeline:
+        time = timeline.time
+
         def learn(present: _Present) -> tuple[_Present, Array]:
-            values = _evaluated(config, fun, time, present)
+            values = jax.vmap(lambda x: fun(x, time))(_ask(config, time, present).points)
             return _tell(config, time, present, values, tracking.learn)
 
         stages = lockstep.Stages(
-            partial(_is_going, config, limit),
+            partial(_is_going, config, jnp.minimum(until, (time + 1) * config.budget)),
             learn,
             lambda present: present.watch.search,
             with_search,
             partial(_after_change, config) if config.detect else None,
         )
-        return lockstep.advance(config, stages, present)
-
-    with branchless():
-        return _run(config, advance, timeline, until)
-
-
-def _run(
-    config: Config, advance: Callable[..., _Present], timeline: Timeline, until: Array | int
-) -> Timeline:
-    # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
-    def time_step(timeline: Timeline) -> Timeline:
-        limit = jnp.minimum(until, (timeline.time + 1) * config.budget)
-        present = advance(timeline.time, limit, timeline.present)
+        present = lockstep.advance(config, stages, timeline.present)
         return _tick(config, timeline._replace(present=present))
 
     end = jnp.minimum(until, config.steps * config.budget)
-    return lax.while_loop(lambda now: _is_going(config, end, now.present), time_step, timeline)
+    with branchless():
+        return lax.while_loop(lambda now: _is_going(config, end, now.present), time_step, timeline)
 
 
 def _is_going(config: Config, limit: Array | int, present: _Present) -> Array:
     running = tracking.status(config, present.watch) == Status.RUNNING.value
     return running & (present.evaluations < limit)
-
-
-def _evaluated(config: Config, fun: Callable[..., Array], time: Array, present: _Present) -> Array:
-    return jax.vmap(fun, in_axes=(0, None))(_ask(config, time, present).points, time)
 
 
 def _ask(config: Config, time: Array, present: _Present) -> Batch:

@@ -149,7 +149,7 @@ def reach(trail: Trail, scale: Array) -> Array:
 
 
 def start(
-    config: Config, stream: Stream, trail: Trail, archive: Archive, hop_share: float
+    config: Config, stream: Stream, trail: Trail, archive: Archive, hop_size: float
 ) -> tuple[Stream, Array, Array]:
     """Return the stream, and the mean and step size of the next scout, retry or hop."""
     stream, normal, uniform = draw(stream, (SCOUT_DRAWS + 2, trail.ends.shape[1]))
@@ -160,7 +160,7 @@ def start(
         config.local_scale(trail.ends[0]),
     )
     jump = jnp.minimum(reach(trail, scale) * 1.5 ** normal[0, 0], 0.3)
-    hop = jnp.clip(centre(trail) + jump * scale * normal[1], 0, 1), hop_share * jump
+    hop = jnp.clip(centre(trail) + jump * scale * normal[1], 0, 1), hop_size * jump
     retry = trail.ends[0], jnp.minimum(trail.width * log_uniform(RETRY_WIDENINGS, position), jump)
     retries = chance < jnp.where(trail.failures == 0, *RETRY_CHANCES)
     return (stream, *choose(trail.begun, choose(retries, retry, hop), scout))

@@ -102,38 +102,57 @@ def propose_others(config: Config, state: State) -> State:
     return when(probing, partial(verdict.propose_probe, config), state)
 
 
-def is_going(config: Config, until: Array | int, state: Any) -> Array:
+def is_going(
+    config: Config, until: Array | int, state: Any, status: Callable[..., Array] = status
+) -> Array:
     """Whether the search is neither over nor paused, and has not spent `until` evaluations."""
     return (status(config, state) == Status.RUNNING.value) & (state.evaluations < until)
 
 
 def run(
     config: Config,
-    fun: Callable[[Array], Array],
+    fun: Callable[..., Array],
     state: Any,
     until: Array | int,
+    told: tuple[Array, Array] | None = None,
+    *,
     ask: Callable[[Config, Any], Batch] = ask,
     tell: Callable[[Config, Any, Array], Any] = tell,
+    status: Callable[[Config, Any], Array] = status,
 ) -> Any:
-    """Step for as long as the search `is_going`."""
+    """Step for as long as the search `is_going`.
 
-    def advance(state: State) -> State:
-        return tell(config, state, _evaluated(config, fun, ask(config, state)))
+    `told` is a flag and the values of the pending batch. If it is set, the first step takes those.
+    """
+    is_told, values = told or (jnp.array(False), None)
 
-    return lax.while_loop(partial(is_going, config, until), advance, state)
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        is_told, state = carry
+        batch = ask(config, state)
+        given = jnp.zeros((len(batch.mask), *shape(config))) if values is None else values
+        return jnp.array(False), tell(config, state, evaluated(config, fun, batch, ~is_told, given))
+
+    return lax.while_loop(
+        lambda carry: carry[0] | is_going(config, until, carry[1], status),
+        advance,
+        (is_told, state),
+    )[1]
 
 
-def _evaluated(config: Config, fun: Callable[[Array], Array], batch: Batch) -> Array:
-    """The readings of a batch. In few dimensions most quasi-Newton batches are half empty."""
-    few, rows = config.dimension + 1, len(batch.points)
-    if not config.method.newton or 2 * few > rows:
-        return jax.vmap(fun)(batch.points)
+def evaluated(
+    config: Config, fun: Callable[..., Array], batch: Batch, due: Array, otherwise: Array
+) -> Array:
+    """The readings of a batch, if they are `due`."""
 
     def first_rows(count: int, blank: Array) -> Array:
-        return extended(jax.vmap(fun)(batch.points[:count]).astype(float), blank)
+        values = jax.vmap(lambda x: fun(x, *batch.extra))(batch.points[:count])
+        return extended(values.astype(float), blank)
 
-    full, blank = jnp.any(batch.mask[few:]), jnp.zeros((rows, *shape(config)))
-    return when(full, partial(first_rows, rows), when(~full, partial(first_rows, few), blank))
+    few, rows = config.dimension + 1, len(batch.points)
+    if config.method.newton and 2 * few <= rows:  # most quasi-Newton batches are then half empty
+        full = jnp.any(batch.mask[few:])
+        otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
+    return when(due, partial(first_rows, rows), otherwise)
 
 
 def _charge(config: Config, state: State, readings: Readings) -> State:

@@ -154,9 +154,9 @@ def _begin(
 
 def _begin_scouting(config: Config, state: State) -> State:
     assert state.scouting is not None
-    hop_share = scouting.WIDE_HOP_STEP_SIZE if state.pursues else scouting.HOP_STEP_SIZE
+    hop_size = scouting.WIDE_HOP_STEP_SIZE if state.pursues else scouting.HOP_STEP_SIZE
     stream, mean, step_size = scouting.start(
-        config, state.stream, state.scouting.trail, state.archive, hop_share
+        config, state.stream, state.scouting.trail, state.archive, hop_size
     )
     return _begin(config, state._replace(stream=stream), mean, step_size, local=True)
 

@@ -1,0 +1,68 @@
+"""The step is compiled once for a shape of search, and whose loop holds it changes no result."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_identical, assert_same_points
+
+import rsjax
+from rsjax._runtime import solo
+from rsjax._runtime.packing import Packing
+
+CUBE, TIMES = [(0.1, 5.3)] * 3, np.linspace(0, 4, 50)
+DECAYS = np.exp(-TIMES) + np.exp(-3 * TIMES)
+
+
+def misfit(p, data):
+    return jnp.sum((p[2] * (jnp.exp(-p[0] * TIMES) + jnp.exp(-p[1] * TIMES)) - data) ** 2)
+
+
+@pytest.fixture
+def steps_compiled(monkeypatch):
+    """The objectives for which a loop is compiled, once there is one for three variables."""
+    rsjax.minimize(lambda x: jnp.sum(x**2), CUBE, budget=10, jit=True)
+    objectives, compile_loop = [], solo.Loop
+
+    def noted(shape, objective):
+        objectives.append(objective)
+        return compile_loop(shape, objective)
+
+    monkeypatch.setattr(solo, "Loop", noted)
+    return objectives
+
+
+def test_other_objectives_compile_no_step(steps_compiled):
+    for jit in (None, False):
+        result = rsjax.minimize(
+            lambda x: (((x - 2) ** 2 - 1) ** 2).sum(), CUBE, budget=5_001, jit=jit
+        )
+        assert (result.compiled, result.nfev, len(result.minima)) == (jit is None, 5_001, 8)
+    rsjax.Optimizer(CUBE).ask()
+    assert not steps_compiled
+
+
+def test_a_guest_gets_its_own_loop_in_time_and_the_same_result_from_it(steps_compiled, monkeypatch):
+    monkeypatch.setattr(solo, "_BATCHES_IN_A_COMPILATION", 1_000)
+    counts, results = [], []
+    for _ in range(4):  # of 400 batches each
+        results.append(rsjax.minimize(misfit, CUBE, (DECAYS,), budget=4_000))
+        counts.append(len(steps_compiled))
+    assert counts == [0, 0, 1, 1]
+    assert_identical(results[0], results[-1])
+    assert_same_points(results[0].minima, [[1, 3, 1], [3, 1, 1]])
+
+
+def test_packing_keeps_shapes_types_and_leading_axes():
+    tree = {
+        "a": np.eye(2, dtype="f4"),
+        "b": (np.True_, np.zeros(0, "f4"), np.float32(3)),
+        "c": None,
+    }
+    packing = Packing.of(tree)
+    np.testing.assert_array_equal(packing.pack(tree)["float32"], [1, 0, 0, 1, 3])
+    for each in (tree, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)):
+        again = packing.unpack(packing.pack(each))
+        chex.assert_trees_all_equal(again, each)
+        chex.assert_trees_all_equal_shapes_and_dtypes(again, each)
