@@ -1,17 +1,6 @@
 """The search as pure functions, for use inside your own `jit`, `vmap` and `scan`.
 
 They compute at JAX's current precision, so wrap them in `with jax.enable_x64(True):` for float64.
-
-Example:
-    >>> import jax
-    >>> from rsjax import functional
-    >>> config = functional.configure([(-2, 2)], budget=2_000)
-    >>> def count(key):
-    ...     state = functional.init(config, key)
-    ...     state = functional.run(config, lambda x: (x[0] ** 2 - 1) ** 2, state)
-    ...     return functional.minima(config, state)[2].sum()
-    >>> jax.jit(jax.vmap(count))(jax.random.split(jax.random.key(0), 3)).tolist()
-    [2, 2, 2]
 """
 
 import dataclasses

@@ -113,9 +113,9 @@ class Optimizer(_Interactive):
 
     Example:
         >>> import rsjax
-        >>> search = rsjax.Optimizer([(-2, 2)], budget=2_000)
+        >>> search = rsjax.Optimizer([(-2, 2)] * 2, budget=2_000)
         >>> while not search.done:
-        ...     search.tell([(x[0] ** 2 - 1) ** 2 for x in search.ask()])
+        ...     search.tell([(x**2 - 1) ** 2 + y**2 for x, y in search.ask()])
         >>> sorted(search.result().minima[:, 0].round(3).tolist())
         [-1.0, 1.0]
     """

@@ -91,7 +91,7 @@ def minimize(
 
     Example:
         >>> import rsjax
-        >>> result = rsjax.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)])
+        >>> result = rsjax.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [(-2, 2)] * 2)
         >>> sorted(result.minima[:, 0].round(3).tolist())
         [-1.0, 1.0]
     """

@@ -62,10 +62,11 @@ def track(
 
     Example:
         >>> import rsjax
+        >>> box = [(-5, 5), (-5, 5)]
         >>> history = rsjax.track(
-        ...     lambda x, t: (x[0] ** 2 - (1 + t) ** 2) ** 2, [(-4, 4)], steps=3, budget=3_000
+        ...     lambda x, t: (x[0] ** 2 - 1 - t) ** 2 + x[1] ** 2, box, steps=20, budget=500
         ... )
-        >>> sorted(history[2].minima[:, 0].round(3).tolist())
+        >>> sorted(history[8].minima[:, 0].round(3).tolist())
         [-3.0, 3.0]
     """
     config = configure_tracking(

@@ -48,9 +48,9 @@ def test_minima_that_vanish_and_appear():
 
 def test_a_change_in_a_tiny_part_of_the_box():
     def dented(x, t):
-        return himmelblau(x) + t * jnp.maximum(0, 1e-3 - jnp.sum((x - MINIMA[0]) ** 2)) * 10
+        return himmelblau(x) + (t > 0) * jnp.maximum(0, 1e-3 - jnp.sum((x - MINIMA[0]) ** 2)) * 10
 
-    history = rsjax.track(dented, BOX, steps=2, budget=5_000)
+    history = rsjax.track(dented, BOX, steps=STEPS, budget=5_000)
     assert history.changes == 1
     assert_same_points(history[1].minima, MINIMA[1:], atol=3e-3)
 
@@ -77,8 +77,8 @@ def test_each_step_gets_exactly_its_budget_and_no_mixed_generation_is_archived()
         times.append(t)
         return himmelblau(x) - 100 * t  # each step would beat the last
 
-    history = rsjax.track(fun, BOX, steps=3, budget=3_001, jit=False)
-    assert times == [0] * 3_001 + [1] * 3_001 + [2] * 3_001
+    history = rsjax.track(fun, BOX, steps=STEPS, budget=3_001, jit=False)
+    assert times == np.repeat(range(STEPS), 3_001).tolist()
     for t, result in enumerate(history):
         assert_same_points(result.minima, MINIMA, atol=3e-3)
         np.testing.assert_allclose(result.values, -100 * t, atol=1e-5)
@@ -88,13 +88,13 @@ def test_noise_within_the_tolerance_is_no_change():
     random = np.random.default_rng(0)
 
     def noisy(x, t):
-        return himmelblau(x - 0.3 * t) + random.uniform(0, 1e-3)
+        return himmelblau(x - 0.3 * (t > 0)) + random.uniform(0, 1e-3)
 
-    options = {"steps": 2, "budget": 3_000, "jit": False}
+    options = {"steps": STEPS, "budget": 3_000, "jit": False}
     history = rsjax.track(noisy, BOX, noise=1e-3, **options)
     assert history.changes == 1
     assert_same_points(history[1].minima, MINIMA + 0.3, atol=0.03)
-    assert rsjax.track(noisy, BOX, **options).changes > 50
+    assert rsjax.track(noisy, BOX, **options).changes > 25 * STEPS
 
 
 def responses(method, *steps):

@@ -9,7 +9,7 @@ from helpers import DATA
 
 from rsjax._cli.main import main
 
-STUDY = ["bench", "cec2013", "--problems", "2,4", "--seeds", "3-5"]
+STUDY = ["bench", "cec2013", "--problems", "2,4", "--seeds", "3-5", "--method", "rs-cmsa-esii"]
 
 
 def summary_in(folder):

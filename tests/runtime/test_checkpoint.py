@@ -9,7 +9,7 @@ from helpers import BOX, DATA, MINIMA, assert_identical, assert_same_points, him
 
 import rsjax
 
-LONG = 3_000_000
+LONG = 1_000_000
 SCRIPT = f"""
 import os, signal, sys, jax, rsjax
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"

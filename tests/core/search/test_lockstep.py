@@ -43,7 +43,13 @@ def test_the_schedule_does_not_change_a_path(monkeypatch):
 
 def test_tracking_in_a_batch_notices_each_change_once():
     histories = rsjax.track_many(
-        lambda x, t: himmelblau(x - 0.2 * t), BOX, seeds=[0, 1], steps=3, budget=4_001, batch_size=2
+        lambda x, t: himmelblau(x - 0.2 * t),
+        BOX,
+        seeds=[0, 1],
+        steps=3,
+        budget=4_001,
+        batch_size=2,
+        method="rs-cmsa-esii",
     )
     for history in histories:
         assert (history.changes, history.nfev) == (2, 3 * 4_001)
