@@ -56,7 +56,7 @@ def minimize(
         bounds: For each variable a (low, high) pair, `Log`, `Periodic` or `Integer`; or a
             `scipy.optimize.Bounds`. Equal bounds fix a variable. With a dict of them, `fun` gets a
             dict and the minima are one.
-        args: Further arguments of `fun`. New values of their numbers compile nothing.
+        args: Further arguments of `fun`. New values of their numbers need no new program.
         budget: The most evaluations to spend; 20,000 D by default.
         seed: The same seed gives the same result.
         tol: A minimum this near the best value counts as global. By default that is judged by how

@@ -61,14 +61,14 @@ def summarise(
         found = _minima(config, log, seen, slack, evaluations, f"{spent}; {ending}")
         if status is Status.BUDGET_SPENT and not found["success"] and seen.noise == 0:
             found["message"] += " Give it a larger budget."
-    chance = _chance_of_more(np.asarray(archive.landings)[used][log.dropped_at == 0])
+    landings = np.asarray(archive.landings)[used][log.dropped_at == 0]
     drowned = bool(seen.noise > found["tol"]) and not config.adaptive_tol
     if seen.value == np.inf:
         found["message"] = _nothing(seen, evaluations, spent, ending)
     else:
         found["message"] += _noise(seen, found["tol"], drowned)
     if found["success"]:
-        found["message"] += _doubts(seen, chance, "roots" if config.equations else "minima")
+        found["message"] += _doubts(seen, landings, "roots" if config.equations else "minima")
     found["success"] &= not drowned and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)
     found["minima"] = naming_of(config)(found["minima"])
     return Result(
@@ -77,7 +77,7 @@ def summarise(
         njev=0,
         nit=int(held.restarts),
         noise=float(seen.noise),
-        chance_of_more=chance,
+        chance_of_more=_chance_of_more(landings),
         compiled=path.traced is not None,
         path_reason=path.reason,
         _log=log,
@@ -160,16 +160,21 @@ def _noise(seen: Seen, tol: float, drowned: bool) -> str:
     )
 
 
-def _doubts(seen: Seen, chance: float, things: str) -> str:
+def _doubts(seen: Seen, landings: np.ndarray, things: str) -> str:
     """What a user should know before trusting that these are the minima, and all of them."""
     if seen.flat:
         return (
             f" The {things} may not be isolated: equally good points lie next to each other, "
             "so these may be samples of a flat region or a valley."
         )
-    if chance >= _LIKELY:
+    if (chance := _chance_of_more(landings)) >= _LIKELY:
         return (
             f" There may be more: {chance:.0%} of the landings were on {things} seen only once, "
             "so a longer search could find others."
+        )
+    if 0 < landings.sum() <= 1 / _LIKELY:  # too few to have shown a chance of that size
+        return (
+            f" There may be more: only {landings.sum()} descents have landed, so a longer search "
+            "could find others."
         )
     return ""

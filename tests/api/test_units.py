@@ -13,10 +13,16 @@ STATES = [[2.9963, 0.1075], [0.1075, 2.9963], [1.1640, 1.1640]]
 GRID = np.stack(np.meshgrid(*[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 2)
 DECADES = np.array([(u, v) for u in (1e-6, 1e-3, 1) for v in (1e-6, 1e-3, 1)])
 
+
+def switch(x, rate):
+    return jnp.sum((np.array([1, rate]) * (3 / (1 + x[::-1] ** 3) - x)) ** 2)
+
+
 PLANES = {
     "himmelblau": himmelblau,
     "tilted": lambda x: himmelblau(x) + 0.5 * (x[0] + 4),
-    "slow switch": lambda x: jnp.sum((np.array([1, 1e-3]) * (3 / (1 + x[::-1] ** 3) - x)) ** 2),
+    "slow switch": lambda x: switch(x, 1e-3),
+    "slower switch": lambda x: switch(x, 1e-5),
     "valley": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0] ** 2) ** 2,
     "blunt": lambda x: (x[0] ** 2 - 1) ** 4 + x[1] ** 4 + 1,
     "sharp": lambda x: jnp.abs(x[0] ** 2 - 1) + jnp.abs(x[1]),
@@ -149,6 +155,14 @@ def test_noise_above_a_given_tol_is_no_success():
     result = noisy(1e-3, tol=1e-6)
     assert not result.success
     assert "noisy" in result.message
+
+
+def test_a_few_landings_are_no_evidence_that_all_is_found():
+    # With one rate 1e5 times slower, the budget pays for only a descent or two along the valley.
+    results = solve("slower switch", [(0, 4)] * 2, range(24))
+    assert any(result.success and result.chance_of_more == 0 for result in results)
+    for result in results:
+        assert len(result.minima) == 3 or not result.success or "may" in result.message
 
 
 def test_the_chance_of_more_falls_as_the_known_count_is_reached():
