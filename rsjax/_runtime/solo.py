@@ -178,8 +178,5 @@ def _data_types(shape: Shape, objective: Program | None) -> list[jax.ShapeDtypeS
 
 @functools.lru_cache(maxsize=32)
 def _readings_shape(shape: Shape) -> tuple[int, ...]:
-    config, state = (
-        shape.config.unpack(shape.config.blank()),
-        shape.state.unpack(shape.state.blank()),
-    )
+    config, state = (each.unpack(each.blank()) for each in (shape.config, shape.state))
     return (*jax.eval_shape(shape.machine.ask, config, state).mask.shape, *readings.shape(config))

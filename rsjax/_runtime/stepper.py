@@ -30,6 +30,12 @@ class Stepper:
         self._screen: _Screen | None = None
         self._accept(shape.state.pack(state), _look(machine, config, state))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices and compiled programs cannot be copied or pickled, so they are left behind."""
+        shape = self._shape
+        config = shape.config.unpack(jax.device_get(self._config))
+        return _restored, (shape.double, shape.machine, config, self.state, self._margins)
+
     @property
     def state(self) -> Any:
         """The state, with NumPy leaves."""
@@ -104,6 +110,11 @@ class Stepper:
     def _accept(self, packed: Any, view: solo.View) -> None:
         self._packed, self._view = packed, jax.tree.map(np.asarray, view)
         self._screen = None
+
+
+def _restored(double: bool, *parts: Any) -> Stepper:
+    with jax.enable_x64(double):
+        return Stepper(*parts)
 
 
 class _Screen(NamedTuple):

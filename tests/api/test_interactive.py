@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau
@@ -78,3 +81,15 @@ def test_a_tracker_enlarges_its_archive():
     for shift in (0, 0.05):
         feed(tracker, lambda x, shift=shift: np.sin(np.pi * (x[0] - shift)) ** 2, 16_000)
         assert_same_points(tracker.result().minima, np.arange(40) + shift, atol=2e-3)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+def test_a_copy_between_ask_and_tell_goes_on_as_the_original_does(copied):
+    search = rsjax.Optimizer(BOX, budget=2_000)
+    points = search.ask()
+    twin = copied(search)
+    for each in (search, twin):
+        each.tell(himmelblau(points.T))
+        while not each.done:
+            each.tell(himmelblau(each.ask().T))
+    assert_identical(twin.result(), search.result())
