@@ -30,6 +30,7 @@ def measure(
             (float(minima), np.bool_(grid)),
             seeds=range(seeds),
             budget=budget,
+            jit=True,
             progress=False,
         )
     return time.process_time() - began, len(results[0].minima)

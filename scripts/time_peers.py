@@ -179,21 +179,24 @@ def time_study(modcma_seeds: int) -> None:
 
 
 def time_cold_starts() -> None:
-    seconds: dict[str, list[float]] = {name: [] for name in COLD_STARTS}
+    seconds: dict[str, list[list[float]]] = {name: [] for name in COLD_STARTS}
     for name, (imports, call) in 3 * list(COLD_STARTS.items()):
-        code = (
-            f"import time; {imports}; {HIMMELBLAU}; t = time.time(); {call}; print(time.time() - t)"
-        )
+        timed = f"t = time.time(); {call}; print(time.time() - t)"
+        edited = HIMMELBLAU.replace("11", "10")
+        code = f"import time; {imports}; {HIMMELBLAU}; {timed}; {edited}; {timed}"
         output = subprocess.check_output(
             [sys.executable, "-c", code], cwd=os.path.dirname(__file__)
         )
-        seconds[name].append(float(output))
-    print("First run on Himmelblau after the imports, median of 3:")
-    print(", ".join(f"{name} {np.median(times):.1f} s" for name, times in seconds.items()))
+        seconds[name].append([float(line) for line in output.split()])
+    print("\nSeconds for a run on Himmelblau after the imports, median of 3\n")
+    print_row("", "First call", "Another objective", header=True)
+    for name, times in seconds.items():
+        print_row(name, *(f"{each:.1f}" for each in np.median(times, axis=0)))
 
 
 if __name__ == "__main__":
     arguments = options(__doc__, runs=10, modcma=50)
     time_runs(arguments.runs)
     time_cold_starts()
-    time_study(arguments.modcma)
+    if arguments.modcma:
+        time_study(arguments.modcma)
