@@ -27,6 +27,8 @@ from rsjax._runtime.packing import Packed, Packing
 # Compiling a loop takes about as long as this many batches do when Python leads through them.
 _BATCHES_IN_A_COMPILATION = 25_000
 _STEPS_AHEAD = 16  # that a guest sets off before it waits to see if its search goes on
+# LLVM may add terms in another order in another program, so an objective with these is no guest.
+_REORDERED = frozenset({"reduce", "dot_general"})
 
 
 class Shape(NamedTuple):
@@ -152,7 +154,8 @@ def cheapest(shape: Shape, objective: Program, batches: int) -> Loop | Guest:
 
     An objective is a guest until its searches have cost as much as its own loop would.
     """
-    if programs.is_fusable(objective) and (shape, objective) not in _loops and _host(shape):
+    exact = programs.is_fusable(objective) and objective.operations.isdisjoint(_REORDERED)
+    if exact and (shape, objective) not in _loops and _host(shape):
         guest = _guest(shape, objective)
         guest.batches += batches
         if guest.batches <= _BATCHES_IN_A_COMPILATION:
