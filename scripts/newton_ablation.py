@@ -50,7 +50,6 @@ print_row("Taken out", *PROBLEMS, *(f"Problem {number}" for number in RUGGED), h
 for name, change in VARIANTS.items():
     # These are constants, not options, so the programs that hold them have to be forgotten.
     forget_programs()
-    jax.clear_caches()
     with mock.patch.dict(vars(change[0]), change[1]) if change else contextlib.nullcontext():
         costs = [p.cost(p.times_of_rsjax(range(seeds))) for p in PROBLEMS.values()]
         rows = study(Method.named(), RUGGED, seeds)

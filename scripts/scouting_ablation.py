@@ -2,7 +2,6 @@
 
 from unittest import mock
 
-import jax
 from _common import forget_programs, options, print_row, study, with_mean
 
 from rsjax import Method
@@ -25,7 +24,6 @@ print_row("Taken out", *(f"Problem {number}" for number in PROBLEMS), "Mean", he
 for name, changes in VARIANTS.items():
     # These are constants, not options, so the programs that hold them have to be forgotten.
     forget_programs()
-    jax.clear_caches()
     module = generation if "local_threshold_factor" in changes else scouting
     with mock.patch.dict(vars(module), changes):
         rows = study(Method.named("rs-cmsa-scout"), PROBLEMS, seeds)

@@ -25,10 +25,12 @@ class Machine(NamedTuple):
     lockstep: Callable[..., Any] | None = None  # the form of `run` for a `vmap`, if it has one
     extras: int = 0  # how many things the objective gets between the point and the user's args
 
-    def run(self, config: Config, fun: Callable[..., Array], state: Any, *limits: Any) -> Any:
+    def run(
+        self, config: Config, fun: Callable[..., Array], state: Any, until: Any, told: Any = None
+    ) -> Any:
         """`loop.run` for this kind of search."""
         return loop.run(
-            config, fun, state, *limits, ask=self.ask, tell=self.tell, status=self.status
+            config, fun, state, until, told, ask=self.ask, tell=self.tell, status=self.status
         )
 
     def enlarge(self, config: Config, state: Any) -> Any:
