@@ -38,11 +38,10 @@ def bottom(config: Config, descent: Newton) -> Bottom:
     return Bottom(descent.point, descent.value, jnp.maximum(2 * doubt, 10 * least))
 
 
-def is_testable(config: Config, descent: Newton, end: Bottom) -> Array:
+def is_testable(config: Config, descent: Newton, end: Bottom, level: Level) -> Array:
     """Whether the descent has moved, and has so nearly come to rest that the test is local."""
-    slack, curvature = level(config, descent)
     local = end.radius * config.dimension**0.5 < _BACK * _WIDEST
-    return local & (slack < curvature * WIDE**2) & (descent.fall > 0)
+    return local & (level.slack < level.curvature * WIDE**2) & (descent.fall > 0)
 
 
 def pushed(config: Config, descent: Newton, end: Bottom, normal: Array) -> Newton:
@@ -63,10 +62,10 @@ def is_back(config: Config, descent: Newton, end: Bottom) -> Array:
 
 def level(config: Config, descent: Newton) -> Level:
     """The level of an end. The curvature is the model's least, or that of the whole way if less."""
-    point = newton.place(config, descent)
+    point, extent = newton.place(config, descent), _extent(config, descent)
     way = squared_norm((point - descent.origin) / config.local_scale(point))
-    curvature = jnp.fmin(1 / (2 * _extent(config, descent)), descent.fall / way)
-    least = jnp.finfo(point.dtype).eps ** 0.75 / (200 * _extent(config, descent))
+    curvature = jnp.fmin(1 / (2 * extent), descent.fall / way)
+    least = jnp.finfo(point.dtype).eps ** 0.75 / (200 * extent)
     rounding = config.value_rounding * jnp.abs(descent.value)
     doubt = jnp.maximum(least, 100 * descent.promise)
     if descent.barrier is not None:

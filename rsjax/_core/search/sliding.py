@@ -120,8 +120,8 @@ def conclude(config: Config, state: State) -> State:
         < given_tolerance(config, state.seen.value) / 10
     )
     proven |= back | (promising & descent.is_held)
-    bottom = bowl.bottom(config, descent)
-    due = ~tested & bowl.is_testable(config, descent, bottom)
+    bottom, level = bowl.bottom(config, descent), bowl.level(config, descent)
+    due = ~tested & bowl.is_testable(config, descent, bottom, level)
     phase = jnp.where(state.sliding & ~astray, Phase.LOCAL, Phase.EVOLVING)
     phase = jnp.where(promising, jnp.where(due, Phase.END_TEST, Phase.EVOLVING), phase)
     phase = jnp.where(known, Phase.KNOWN, jnp.where(proven, Phase.ENDED, phase))
@@ -133,7 +133,7 @@ def conclude(config: Config, state: State) -> State:
             descent=bowl.pushed(config, descent, bottom, normal), bottom=bottom, tried=~astray
         ),
         phase=phase.astype(int),
-        level=choose(back, state.level, bowl.level(config, descent)),
+        level=choose(back, state.level, level),
     )
     # A restart of the paper's kind that is not finished goes on as if nothing had been tried.
     return when(

@@ -27,13 +27,14 @@ def restart(config: Config, state: State) -> State:
     ended = verdict.conclude(config, state)
     if ended.pursuit is not None:
         ended = _pursued(config, ended, landing)
-    state = _accounted(config, ended, relative, landing)
+    planned = ended.is_guessed(config) if ended.starts is None else plan.is_next(ended.starts)
+    state = _accounted(config, ended, relative, landing, planned)
     if state.isolation is not None:
-        doubted = (landing == ELSEWHERE) & ~_is_planned(config, state)
+        doubted = (landing == ELSEWHERE) & ~planned
         doubted &= ~state.seen.flat & (state.seen.noise == 0)
         test = _test_of_newest(config, ended, relative)
         state = state._replace(isolation=choose(doubted, test, state.isolation))
-    return _begin_next(config, state)
+    return _begin_next(config, state, planned)
 
 
 def place(config: Config, state: State) -> State:
@@ -83,34 +84,31 @@ def pass_turn(config: Config, state: State) -> State:
     )
 
 
-def _is_planned(config: Config, state: State) -> Array:
-    """Whether the next restart is decided in advance."""
-    return state.is_guessed(config) if state.starts is None else plan.is_next(state.starts)
-
-
 def _pursued(config: Config, state: State, landing: Array) -> State:
     """Enter the end of a restart in the plan and in the survey."""
     assert state.starts is not None
     assert state.survey is not None
     point, value = state.population.best_point, state.population.best_value
     new, held = landing == ELSEWHERE, jnp.any(state.archive.live)
+    noted = partial(survey.with_end, config, point=point, value=value, turn=state.restarts)
     return state._replace(
         starts=plan.after_restart(
             config, state.starts, point, new=new, held=held, now=state.evaluations
         ),
-        survey=survey.with_end(config, state.survey, point, value, state.restarts),
+        survey=when(state.survey.lasts, noted, state.survey),
     )
 
 
-def _accounted(config: Config, state: State, end: Population, landing: Array) -> State:
+def _accounted(
+    config: Config, state: State, end: Population, landing: Array, planned: Array
+) -> State:
     """Charge the restart that has ended to its kind, which decides the kind of the next."""
-    planned, aside = _is_planned(config, state), (state.phase == Phase.TESTED) | state.sliding
-    clock = state.evaluations
+    aside, clock = (state.phase == Phase.TESTED) | state.sliding, state.evaluations
     if state.seen.refusals is not None:  # or a kind of restart that stays infeasible keeps its turn
         clock += state.seen.refusals.total
     if state.multistart is not None:
         accounts = multistart.after_restart(state.multistart, landing, clock)
-        due = state.is_guessed(config) if state.starts is None else plan.slides_next(state.starts)
+        due = planned if state.starts is None else plan.slides_next(state.starts)
         accounts = accounts._replace(active=due | (accounts.active & ~planned))
         state, clock = state._replace(multistart=accounts), clock - accounts.spent
     if state.scouting is not None:
@@ -129,8 +127,8 @@ def _test_of_newest(config: Config, state: State, end: Population) -> isolation.
     return isolation.after_new(newest, suspect | (stalled & config.adaptive_tol))
 
 
-def _begin_next(config: Config, state: State) -> State:
-    planned = _is_planned(config, state)
+def _begin_next(config: Config, state: State, planned: Array) -> State:
+    """Begin the restart that is `planned` in advance, or else one of the kind that is due."""
     surveyed = state.survey is not None and state.survey.lasts
     state = state._replace(phase=jnp.where(surveyed, Phase.SURVEYING, Phase.PLACING).astype(int))
     if state.isolation is not None:
