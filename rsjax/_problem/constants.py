@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from rsjax._problem.jaxprs import rewritten
+
 
 def lifted(closed: ClosedJaxpr, *, scalars: bool) -> tuple[Jaxpr, list[Any]]:
     """A jaxpr that takes the arrays that `closed` holds after its own inputs, and those arrays.
@@ -41,26 +43,11 @@ def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, bytes]:
         holds_array = isinstance(old, Literal) and np.ndim(old.val)
         return Literal(keep(old.val), old.aval) if holds_array else old
 
-    def within(node: Any) -> Any:
-        if isinstance(node, ClosedJaxpr):
-            return ClosedJaxpr(body(node.jaxpr), [keep(value) for value in node.consts])
-        if isinstance(node, Jaxpr):
-            return body(node)
-        if isinstance(node, tuple) and any(isinstance(n, ClosedJaxpr | Jaxpr) for n in node):
-            return getattr(node, "_make", tuple)(map(within, node))
-        return node
-
-    def body(old: Jaxpr) -> Jaxpr:
-        equations = [
-            eqn.replace(
-                invars=list(map(atom, eqn.invars)),
-                params={name: within(value) for name, value in eqn.params.items()},
-            )
-            for eqn in old.eqns
-        ]
+    def edit(old: Jaxpr) -> Jaxpr:
+        equations = [eqn.replace(invars=list(map(atom, eqn.invars))) for eqn in old.eqns]
         return old.replace(eqns=equations, outvars=list(map(atom, old.outvars)))
 
-    return body(jaxpr), digest.digest()
+    return rewritten(jaxpr, edit, keep), digest.digest()
 
 
 def private_copy(value: Any) -> Any:

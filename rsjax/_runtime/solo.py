@@ -5,6 +5,7 @@ compiled for every search of that shape: a Python function, ask and tell, or a J
 is not yet worth a loop of its own. The step is the same code either way, and so is the result.
 """
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Sequence
@@ -20,15 +21,16 @@ from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._core.search import loop
 from rsjax._core.search.state import Batch
+from rsjax._problem import sums
 from rsjax._problem.tracing import Program
 from rsjax._runtime import programs
 from rsjax._runtime.packing import Packed, Packing
 
 # Compiling a loop takes about as long as this many batches do when Python leads through them.
-_BATCHES_IN_A_COMPILATION = 25_000
+_BATCHES_IN_A_COMPILATION = 12_000
 _STEPS_AHEAD = 16  # that a guest sets off before it waits to see if its search goes on
-# LLVM may add terms in another order in another program, so an objective with these is no guest.
-_REORDERED = frozenset({"reduce", "dot_general"})
+# A guest's sums are taken in a fixed order, which would slow a costlier objective down.
+_MOST_GUEST_FLOPS = 2_000
 
 
 class Shape(NamedTuple):
@@ -154,13 +156,21 @@ def cheapest(shape: Shape, objective: Program, batches: int) -> Loop | Guest:
 
     An objective is a guest until its searches have cost as much as its own loop would.
     """
-    exact = programs.is_fusable(objective) and objective.operations.isdisjoint(_REORDERED)
-    if exact and (shape, objective) not in _loops and _host(shape):
+    if _portable(objective) is not None and (shape, objective) not in _loops and _host(shape):
         guest = _guest(shape, objective)
         guest.batches += batches
         if guest.batches <= _BATCHES_IN_A_COMPILATION:
             return guest
     return loop_of(shape, objective)
+
+
+@functools.lru_cache(maxsize=32)
+def _portable(objective: Program) -> Program | None:
+    """A form of the objective that rounds alike in every program, if it is cheap and has one."""
+    if not programs.is_fusable(objective) or objective.flops > _MOST_GUEST_FLOPS:
+        return None
+    jaxpr = sums.in_order(objective.jaxpr)
+    return None if jaxpr is None else dataclasses.replace(objective, jaxpr=jaxpr)
 
 
 def _host(shape: Shape) -> Loop | None:
@@ -171,7 +181,8 @@ def _host(shape: Shape) -> Loop | None:
 def _closed(config: Config, objective: Program | None, data: Sequence[Any]) -> Any:
     if objective is None:
         return lambda *_: jnp.zeros(readings.shape(config))
-    return lambda *lead: objective(*lead, *data)
+    program = _portable(objective) or objective
+    return lambda *lead: program(*lead, *data)
 
 
 def _data_types(shape: Shape, objective: Program | None) -> list[jax.ShapeDtypeStruct]:

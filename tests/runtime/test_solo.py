@@ -1,5 +1,7 @@
 """The step is compiled once for a shape of search, and whose loop holds it changes no result."""
 
+from unittest.mock import Mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,12 @@ import rsjax
 from rsjax._runtime import solo
 from rsjax._runtime.packing import Packing
 
-CUBE, TIMES = [(0.1, 5.3)] * 3, np.array([0.25, 0.75, 1.5, 2.5])
+CUBE, TIMES = [(0.1, 5.3)] * 3, np.linspace(0.05, 2.5, 50)
 DECAYS = np.exp(-TIMES) + np.exp(-3 * TIMES)
 
 
 def misfit(p, data):
-    return sum((p[2] * (jnp.exp(-p[0] * TIMES) + jnp.exp(-p[1] * TIMES)) - data) ** 2)
+    return jnp.sum((p[2] * (jnp.exp(-p[0] * TIMES) + jnp.exp(-p[1] * TIMES)) - data) ** 2)
 
 
 @pytest.fixture
@@ -35,7 +37,9 @@ def steps_compiled(monkeypatch):
 
 def test_other_objectives_compile_no_step(steps_compiled):
     for jit in (None, False):
-        result = rsjax.minimize(lambda x: sum(((x - 2) ** 2 - 1) ** 2), CUBE, budget=5_001, jit=jit)
+        result = rsjax.minimize(
+            lambda x: jnp.sum(((x - 2) ** 2 - 1) ** 2), CUBE, budget=5_001, jit=jit
+        )
         assert (result.compiled, result.nfev, len(result.minima)) == (jit is None, 5_001, 8)
     rsjax.Optimizer(CUBE).ask()
     assert not steps_compiled
@@ -52,9 +56,18 @@ def test_a_guest_gets_its_own_loop_in_time_and_the_same_result_from_it(steps_com
     assert_same_points(results[0].minima, [[1, 3, 1], [3, 1, 1]])
 
 
-def test_an_objective_that_could_round_differently_is_no_guest(steps_compiled):
-    rsjax.minimize(lambda x: jnp.sum(jnp.cos(x[0] * np.arange(50))), CUBE, budget=10)
-    assert len(steps_compiled) == 1
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(jnp.cos(x[0] * np.arange(5_000))),
+        lambda x: jax.lax.reduce(x, 0.0, lambda a, b: a + b + 1, [0]),
+    ],
+    ids=["costly", "own reduction"],
+)
+def test_an_objective_that_could_round_differently_is_no_guest(fun, steps_compiled, monkeypatch):
+    monkeypatch.setattr(solo, "Loop", Mock(side_effect=RuntimeError("its own loop")))
+    with pytest.raises(RuntimeError, match="its own loop"):
+        rsjax.minimize(fun, CUBE, budget=10)
 
 
 def test_packing_keeps_shapes_types_and_leading_axes():

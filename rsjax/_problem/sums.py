@@ -1,0 +1,86 @@
+"""Sums and products in a fixed order, so that an objective rounds alike in every program.
+
+XLA lets LLVM regroup the terms of a reduction, and how it does depends on the code around it.
+A loop that takes one term at a time leaves it no choice.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from rsjax._problem.jaxprs import rewritten
+
+
+class _NoOrderError(Exception):
+    """A reduction by a function of the user's own."""
+
+
+def in_order(closed: ClosedJaxpr) -> ClosedJaxpr | None:
+    """The same function with a loop for each reduction that rounds, if each can have one."""
+
+    def edit(jaxpr: Jaxpr) -> Jaxpr:
+        return jaxpr.replace(eqns=list(map(_ordered, jaxpr.eqns)))
+
+    try:
+        return rewritten(closed, edit)
+    except _NoOrderError:
+        return None
+
+
+def _ordered(eqn: JaxprEqn) -> JaxprEqn:
+    results: list[Any] = [result.aval for result in eqn.outvars]
+    if eqn.primitive is lax.reduce_p:
+        raise _NoOrderError
+    if eqn.primitive not in _LOOPS or not jnp.issubdtype(results[0].dtype, jnp.inexact):
+        return eqn
+    loop = jax.jit(partial(_LOOPS[eqn.primitive], results[0], eqn.params))
+    (call,) = jax.make_jaxpr(loop)(*(operand.aval for operand in eqn.invars)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def _reduction(
+    combine: Callable[..., Array], unit: int, result: Any, params: dict[str, Any], terms: Array
+) -> Array:
+    return _fold(combine, unit, result, _grouped(terms, params["axes"]))
+
+
+def _contraction(result: Any, params: dict[str, Any], *factors: Array) -> Array:
+    summed, batch = params["dimension_numbers"]
+    left, right = map(_grouped, factors, summed, batch)
+
+    def add(total: Array, left: Array, right: Array) -> Array:
+        return total + (left[:, :, None] * right[:, None, :]).ravel()
+
+    return _fold(add, 0, result, left, right)
+
+
+def _fold(combine: Callable[..., Array], unit: int, result: Any, *arrays: Array) -> Array:
+    """Combine the arrays' rows in turn. 16-bit floats would lose most terms, so they get 32."""
+    dtype = jnp.promote_types(result.dtype, jnp.float32)
+
+    def step(total: Array, rows: Sequence[Array]) -> tuple[Array, None]:
+        return combine(total, *(row.astype(dtype) for row in rows)), None
+
+    total = lax.scan(step, jnp.full(result.size, unit, dtype), arrays)[0]
+    return total.astype(result.dtype).reshape(result.shape)
+
+
+def _grouped(array: Array, *groups: Sequence[int]) -> Array:
+    """The array with one axis for each group of its axes, and a last one for the rest."""
+    named = [axis for group in groups for axis in group]
+    rest = [axis for axis in range(array.ndim) if axis not in named]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in (*groups, rest)]
+    return array.transpose(*named, *rest).reshape(sizes)
+
+
+_LOOPS: dict[Any, Callable[..., Array]] = {
+    lax.reduce_sum_p: partial(_reduction, lax.add, 0),
+    lax.reduce_prod_p: partial(_reduction, lax.mul, 1),
+    lax.dot_general_p: _contraction,
+}
