@@ -35,6 +35,9 @@ __all__ = [
     "tell",
 ]
 
+_blank = jax.jit(blank_state)
+_step = jax.jit(loop.tell)  # so that it is traced once for `init`, `tell` and `run`
+
 
 def init(config: Config, key: Array) -> State:
     """A search with its first batch ready. `key` is a JAX random key."""
@@ -42,7 +45,7 @@ def init(config: Config, key: Array) -> State:
         raise TypeError(
             f"key must be a JAX key, such as jax.random.key(0); got {checks.shown(key)}"
         )
-    return _init(config, jax.random.key_data(key)[:2])
+    return tell(config, _blank(config, jax.random.key_data(key)[:2]), jnp.zeros(config.slots))
 
 
 def ask(config: Config, state: State) -> tuple[Array, Array]:
@@ -63,7 +66,7 @@ def tell(config: Config, state: State, values: ArrayLike) -> State:
             f"values must have shape ({config.slots},), one for each row that ask gave, "
             f"masked or not; got {values.shape}"
         )
-    return when(_running(config, state), lambda state: loop.tell(config, state, values), state)
+    return when(_running(config, state), lambda state: _step(config, state, values), state)
 
 
 def run(
@@ -78,7 +81,7 @@ def run(
         return scalar(fun(naming_of(config)(x), *checks.arguments(args)))
 
     return lax.platform_dependent(
-        cpu=lambda: loop.run(config, objective, state, config.budget),
+        cpu=lambda: loop.run(config, objective, state, config.budget, tell=_step),
         default=lambda: lockstep.run(config, objective, state, config.budget),
     )
 
@@ -96,11 +99,6 @@ def enlarge(config: Config, state: State, capacity: int) -> tuple[Config, State]
     capacity = checks.integer("capacity", capacity, config.capacity, MOST_MINIMA)
     config = dataclasses.replace(config, capacity=capacity)
     return config, STATIC.enlarge(config, state)
-
-
-@jax.jit
-def _init(config: Config, key: Array) -> State:
-    return loop.tell(config, blank_state(config, key), jnp.zeros(config.slots))
 
 
 def _running(config: Config, state: State) -> Array:
