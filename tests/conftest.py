@@ -13,7 +13,8 @@ hypothesis.settings.load_profile("rsjax")
 
 # Nearly all of the suite's time goes on building programs that run for a moment. So they are not
 # optimised, they carry no Python stacks, and the garbage of tracing is collected seldom.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Unoptimised programs round alike only if none fuses a product with a sum, as it may from AVX2 on.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX")
 gc.set_threshold(100_000, 50, 100)
 
 # One scratch cache for the workers and subprocesses of a test run, so that a program compiles once.
@@ -33,6 +34,21 @@ for name, value in {
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)  # for subprocesses
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+# A worker takes a whole file, or a whole family of files that use the same programs.
+FAMILIES = {
+    "static": ["minimize", "ordinary_problems", "units", "newton", "path", "solo", "docs"],
+    "tracking": ["track", "interactive", "checkpoint", "plot", "workers", "bad_input"],
+    "functional": ["functional", "lockstep", "archive"],
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    families = {f"test_{file}": name for name, files in FAMILIES.items() for file in files}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(families.get(item.path.stem, item.path.stem)))
 
 
 @pytest.fixture

@@ -5,7 +5,10 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from rsjax import functional
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -18,9 +21,15 @@ def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
+@jax.jit
+def run_on_himmelblau(config, state):
+    return functional.run(config, himmelblau, state)
+
+
 def switched(functions):
     """Several functions as one program, which compiles once; and the `args` that select one."""
-    names, branches = list(functions), list(functions.values())
+    names = list(functions)
+    branches = [lambda x, f=f: jnp.asarray(f(x), float) for f in functions.values()]
     return (
         lambda x, case: jax.lax.switch(case, branches, x),
         lambda name: (np.int64(names.index(name)),),

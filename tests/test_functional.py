@@ -1,11 +1,10 @@
 import dataclasses
-import functools
 
 import chex
 import jax
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from helpers import BOX, MINIMA, assert_same_points, himmelblau, run_on_himmelblau
 
 import rsjax
 from rsjax import functional
@@ -16,13 +15,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 CONFIG = functional.configure(BOX, budget=4_003, method="rs-cmsa-esii", capacity=8)
 
 
-@jax.jit
-def run(config, state):
-    return functional.run(config, himmelblau, state)
-
-
 def solve(config, seed):
-    return run(config, functional.init(config, jax.random.key(seed)))
+    return run_on_himmelblau(config, functional.init(config, jax.random.key(seed)))
 
 
 def found(config, state):
@@ -65,14 +59,11 @@ def test_one_vmap_sweeps_seeds_and_thresholds_as_single_runs_would():
         return dataclasses.replace(CONFIG, method=rsjax.Method(merge_threshold=threshold))
 
     seeds, thresholds = np.array([1, 1, 2]), np.array([0.5, 3.0, 0.5])
-    # Only with LLVM's optimiser do the two programs round alike.
-    jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-    batch = jit(jax.vmap(lambda seed, t: solve(with_threshold(t), seed)))(seeds, thresholds)
-    alone = jit(lambda seed, t: solve(with_threshold(t), seed))
+    batch = jax.jit(jax.vmap(lambda seed, t: solve(with_threshold(t), seed)))(seeds, thresholds)
     for index, (seed, threshold) in enumerate(
         zip(seeds.tolist(), thresholds.tolist(), strict=True)
     ):
-        single = alone(seed, threshold)
+        single = solve(with_threshold(threshold), seed)
         assert_same_search(jax.tree.map(lambda leaf, i=index: leaf[i], batch), single)
     assert batch.restarts[0] != batch.restarts[1]
 
@@ -83,7 +74,7 @@ def test_a_full_archive_is_reported_and_goes_on_as_if_it_had_been_large():
     assert functional.status(small, state) == Status.ARCHIVE_FULL
     assert len(found(small, state)) == 2
     assert not functional.ask(small, state)[1].any()
-    assert_same_search(run(*functional.enlarge(small, state, 8)), solve(CONFIG, 1))
+    assert_same_search(run_on_himmelblau(*functional.enlarge(small, state, 8)), solve(CONFIG, 1))
 
 
 def test_misuse_is_named():

@@ -36,13 +36,8 @@ def test_discoveries_rise_to_the_mean_count():
 
 def test_paths_join_each_minimum_to_its_successor():
     history = rsjax.track(
-        lambda x, t: himmelblau(x - 0.1 * t),
-        BOX,
-        steps=3,
-        budget=3_000,
-        jit=False,
-        method="rs-cmsa-esii",
+        lambda x, t: himmelblau(x - 0.1 * t), BOX, steps=5, budget=1_500, jit=False
     )
     steps = [np.diff(line.get_xydata(), axis=0) for line in rsjax.plot.paths(history).lines]
-    np.testing.assert_allclose(steps, np.full((8, 1, 2), 0.1), atol=3e-3)
+    np.testing.assert_allclose(steps, np.full((16, 1, 2), 0.1), atol=3e-3)
     assert rsjax.plot.paths(history, [1]).get_xlabel() == "time step"

@@ -24,7 +24,7 @@ from rsjax.functional import configure
 
 def test_a_result_is_numpy_float64_repeatable_and_leaves_jax_alone():
     before = dict(jax.config.values)
-    result = rsjax.minimize(himmelblau, BOX)
+    result = rsjax.minimize(himmelblau, BOX, jit=True)
     assert jax.config.values == before
     chex.assert_type(jnp.zeros(1), jnp.float32)
     assert_same_points(result.minima, MINIMA)
@@ -46,21 +46,28 @@ def test_a_result_prints_as_a_table():
     assert_same_points(np.loadtxt(rows)[:, 2:], MINIMA)
 
 
-def test_a_seed_does_not_depend_on_its_batch_or_on_the_capacity():
+def test_a_seed_does_not_depend_on_its_batch():
     alone = rsjax.minimize(himmelblau, BOX, seed=7)
     assert_identical(alone, rsjax.minimize_many(himmelblau, BOX, seeds=range(19))[7])
     assert_identical(alone, rsjax.minimize_many(himmelblau, BOX, seeds=[9, 7])[1])
-    grown = search(
-        configure(BOX, capacity=4), Objective(himmelblau, ()), [7], Execution(), False, list
-    )
-    assert_identical(alone, grown[0])
+
+
+def test_a_seed_does_not_depend_on_the_capacity():
+    def grid(x):
+        return jnp.sum(jnp.sin(np.pi * x) ** 2)
+
+    box = [(-0.4, 4.4), (-0.4, 3.4)]
+    small = configure(box, budget=6_000, capacity=16)
+    (grown,) = search(small, Objective(grid, ()), [7], Execution(), False, list)
+    assert len(grown.minima) == 20
+    assert_identical(grown, rsjax.minimize(grid, box, budget=6_000, seed=7))
 
 
 def test_new_args_seeds_bounds_and_budgets_compile_nothing(compilations):
     def call(i):
         shifted = lambda x, move: himmelblau(x - move["by"])  # noqa: E731 (a new function each time)
         result = rsjax.minimize(
-            shifted, [(-6, 6 + 0.1 * i)] * 2, ({"by": 0.1 * i},), seed=i, budget=9_000 + i
+            shifted, [(-6, 6 + 0.1 * i)] * 2, ({"by": 0.1 * i},), seed=i, budget=3_000 + i
         )
         assert_same_points(result.minima, MINIMA + 0.1 * i)
 

@@ -6,7 +6,7 @@ import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from helpers import BOX, MINIMA, assert_same_points, himmelblau, switched
 from scipy.optimize import Bounds
 
 import rsjax
@@ -16,33 +16,35 @@ def double_well(x):
     return (x[0] ** 2 - 1) ** 2 + jnp.sum(x[1:] ** 2)
 
 
-def plane(x, case, scale=1.0, offset=0.0):
-    """Many 2-D problems as one program, which compiles once."""
-    cases = {
-        "himmelblau": himmelblau(x),
-        "half NaN": jnp.where(x[0] < 0, jnp.nan, himmelblau(x)),
-        "half inf": jnp.where(x[0] < 0, jnp.inf, himmelblau(x)),
-        "all NaN": jnp.nan,
-        "pit": jnp.where(x[0] > 5, -jnp.inf, himmelblau(x)),
-        "well": double_well(x),
-        "bowl": jnp.sum(x**2),
-        "uneven": (x[0] / 1e-6 - 1) ** 2 + (x[1] - 1) ** 2,
-        "grid": jnp.sum(jnp.sin(jnp.pi * x) ** 2),
-        "constant": 1.0,
-        "ring": (jnp.sum(x**2) - 1) ** 2,
-        "rastrigin": jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)),
-    }
-    assert tuple(cases) == CASES
-    return scale * jnp.array(list(cases.values()))[case] + offset
+GRID = np.stack(np.meshgrid(*[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 2)
+CASES = {
+    "himmelblau": himmelblau,
+    "half NaN": lambda x: jnp.where(x[0] < 0, jnp.nan, himmelblau(x)),
+    "half inf": lambda x: jnp.where(x[0] < 0, jnp.inf, himmelblau(x)),
+    "all NaN": lambda x: jnp.nan,
+    "pit": lambda x: jnp.where(x[0] > 5, -jnp.inf, himmelblau(x)),
+    "well": double_well,
+    "bowl": lambda x: jnp.sum(x**2),
+    "uneven": lambda x: (x[0] / 1e-6 - 1) ** 2 + (x[1] - 1) ** 2,
+    "grid": lambda x: jnp.sum(jnp.sin(jnp.pi * x) ** 2),
+    "constant": lambda x: 1.0,
+    "ring": lambda x: (jnp.sum(x**2) - 1) ** 2,
+    "rastrigin": lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)),
+}
+unscaled, _ = switched(CASES)
 
 
-CASES = ("himmelblau", "half NaN", "half inf", "all NaN", "pit", "well", "bowl",
-         "uneven", "grid", "constant", "ring", "rastrigin")  # fmt: skip
+def plane(x, case, scale, offset):
+    return scale * unscaled(x, case) + offset
 
 
 def solve(case, bounds=BOX, scale=1.0, offset=0.0, seeds=5, **options):
     cases = [case] * seeds if isinstance(case, str) else case
-    columns = ([CASES.index(name) for name in cases], [scale] * len(cases), [offset] * len(cases))
+    columns = (
+        [list(CASES).index(name) for name in cases],
+        [scale] * len(cases),
+        [offset] * len(cases),
+    )
     return rsjax.minimize_many(
         plane, bounds, seeds=range(len(cases)), batched_args=columns, **options
     )
@@ -144,9 +146,16 @@ def test_equal_bounds_fix_a_variable():
     assert np.all(results[0].minima[:, 1] == 0.5)
 
 
-def test_more_minima_than_a_fresh_archive_holds():
-    grid = np.stack(np.meshgrid(*[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 2)
-    assert_all_find(solve("grid", [(-5.4, 5.4)] * 2, budget=200_000, seeds=2), grid)
+def test_more_minima_than_a_fresh_archive_holds_and_the_chance_of_more_on_the_way():
+    short, long = (solve("grid", [(-5.4, 5.4)] * 2, seeds=4, budget=b) for b in (6_000, 200_000))
+    for result in short:
+        assert len(result.minima) < len(GRID)
+        assert result.chance_of_more > 0.5
+        assert "There may be more" in result.message
+    assert_all_find(long, GRID)
+    for result in long:
+        assert result.chance_of_more < 0.05
+        assert "more" not in result.message
 
 
 def test_an_archive_at_its_limit_says_so(monkeypatch):

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from helpers import BOX, MINIMA, assert_same_points, himmelblau, switched
 from hypothesis import given
 from hypothesis import strategies as st
 
 import rsjax
 
 STATES = [[2.9963, 0.1075], [0.1075, 2.9963], [1.1640, 1.1640]]
-GRID = np.stack(np.meshgrid(*[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 2)
 DECADES = np.array([(u, v) for u in (1e-6, 1e-3, 1) for v in (1e-6, 1e-3, 1)])
 
 
@@ -28,7 +27,6 @@ PLANES = {
     "sharp": lambda x: jnp.abs(x[0] ** 2 - 1) + jnp.abs(x[1]),
     "disc": lambda x: jnp.where(x @ x < 1, jnp.inf, jnp.sum((x - 0.1) ** 2)),
     "decades": lambda x: jnp.sum(jnp.sin(np.pi * jnp.log10(x) / 3) ** 2),
-    "grid": lambda x: jnp.sum(jnp.sin(np.pi * x) ** 2),
     "ring": lambda x: (x @ x - 1) ** 2,
     "line": lambda x: (x[0] + 2 * x[1] - 1) ** 2,
     "hyperbola": lambda x: (x[0] * x[1] - 1) ** 2 + 5,
@@ -44,15 +42,17 @@ KNOWN = {
 }
 
 
+unscaled, of_case = switched(PLANES)
+
+
 def plane(x, case, scale, units, penalty):
-    """All the problems as one program, which compiles once."""
     x = x / units
-    value = scale * jnp.array([fun(x) for fun in PLANES.values()])[case]
+    value = scale * unscaled(x, case)
     return jnp.where((x @ x > 30) & (penalty > 0), penalty, value)
 
 
 def solve(name, bounds, seeds, scale=1.0, units=(1.0, 1.0), penalty=0.0, **options):
-    args = (np.int64(list(PLANES).index(name)), scale, np.array(units), penalty)
+    args = (*of_case(name), scale, np.array(units), penalty)
     bounds = np.array(bounds) * np.array(units)[:, None]
     return rsjax.minimize_many(plane, bounds, args, seeds=seeds, **options)
 
@@ -129,7 +129,7 @@ def test_a_continuum_is_reported_in_any_units(name, scale):
 
 def test_the_poses_of_a_redundant_arm_are_a_continuum():
     def miss(q):
-        angles = jnp.cumsum(q)
+        angles = np.tri(3) @ q
         return (300 * jnp.cos(angles).sum() - 400) ** 2 + (300 * jnp.sin(angles).sum() - 300) ** 2
 
     for result in rsjax.minimize_many(miss, [(-np.pi, np.pi)] * 3, seeds=range(8)):
@@ -159,19 +159,7 @@ def test_noise_above_a_given_tol_is_no_success():
 
 def test_a_few_landings_are_no_evidence_that_all_is_found():
     # With one rate 1e5 times slower, the budget pays for only a descent or two along the valley.
-    results = solve("slower switch", [(0, 4)] * 2, range(24))
+    results = solve("slower switch", [(0, 4)] * 2, range(64))
     assert any(result.success and result.chance_of_more == 0 for result in results)
     for result in results:
         assert len(result.minima) == 3 or not result.success or "may" in result.message
-
-
-def test_the_chance_of_more_falls_as_the_known_count_is_reached():
-    short, long = (solve("grid", [(-5.4, 5.4)] * 2, range(4), budget=b) for b in (6_000, 400_000))
-    for result in short:
-        assert len(result.minima) < len(GRID)
-        assert result.chance_of_more > 0.5
-        assert "There may be more" in result.message
-    for result in long:
-        assert len(result.minima) == len(GRID)
-        assert result.chance_of_more < 0.05
-        assert "more" not in result.message

@@ -182,9 +182,7 @@ def test_a_callback_into_python_runs_in_float64():
 
 def test_new_data_in_a_closure_is_used_shares_nothing_and_compiles_nothing(compilations):
     def fit(data):
-        result = rsjax.minimize(
-            lambda x: jnp.mean((x[0] - data) ** 2), [(-5, 5)], budget=1_000, method="rs-cmsa-esii"
-        )
+        result = rsjax.minimize(lambda x: jnp.mean((x[0] - data) ** 2), [(-5, 5)], budget=1_000)
         assert result.compiled
         return result.minima
 

@@ -9,12 +9,12 @@ from helpers import BOX, DATA, MINIMA, assert_identical, assert_same_points, him
 
 import rsjax
 
-LONG = 1_000_000
+LONG = 200_000
 SCRIPT = f"""
 import signal, sys, rsjax
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from rsjax._runtime import driver
-driver._SAVE_SECONDS = 0
+driver._SAVE_SECONDS = driver._STRETCH_SECONDS = 0
 try:
     fun = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
     rsjax.minimize(fun, {BOX}, budget={LONG}, checkpoint=sys.argv[1])
@@ -54,11 +54,11 @@ def test_a_python_objective_that_failed_resumes_without_repeating_its_work(tmp_p
 
     def fun(x, t):
         calls.append(t)
-        if len(calls) == 3_000:
+        if len(calls) == 1_500:
             raise OSError("the simulator fell over")
         return himmelblau(x - 0.1 * t)
 
-    options = {"steps": 2, "budget": 2_500, "jit": False}
+    options = {"steps": 5, "budget": 1_000, "jit": False}
     with pytest.raises(OSError, match="fell over") as caught:
         rsjax.track(fun, BOX, checkpoint=tmp_path / "run", **options)
     assert len(caught.value.partial_result) == 2

@@ -51,9 +51,7 @@ print(json.dumps([jax.device_count(), [result.minima.tolist() for result in solv
 
 
 def test_vmapped_chunks_on_three_devices_find_what_single_runs_do():
-    # With no optimisation at all, LLVM rounds the random numbers of the two forms differently.
-    settings = {"JAX_NUM_CPU_DEVICES": "3", "XLA_FLAGS": "--xla_backend_optimization_level=1"}
-    output_of(python(MOVED + ON_DEVICES, env=os.environ | settings))
+    output_of(python(MOVED + ON_DEVICES, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}))
 
 
 def test_seven_seeds_on_two_processes():

@@ -55,8 +55,10 @@ def test_a_smooth_problem_costs_less_than_twice_what_multistart_does():
         missing, spent = np.ones(4, bool), 0
         for start in 12 * stats.qmc.Sobol(2, seed=seed).random(64) - 6:
             end = optimize.minimize(himmelblau, start, method="L-BFGS-B", bounds=BOX)
-            spent += end.nfev * missing.any()
+            spent += end.nfev
             missing &= np.linalg.norm(MINIMA - end.x, axis=1) > 0.02
+            if not missing.any():
+                break
         return spent
 
     results = rsjax.minimize_many(himmelblau, BOX, seeds=range(15), budget=3_000)

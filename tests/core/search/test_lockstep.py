@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from helpers import BOX, MINIMA, assert_same_points, himmelblau, run_on_himmelblau
 
 import rsjax
 from rsjax import functional
@@ -31,7 +31,7 @@ def test_each_run_of_a_batch_finds_all_with_exactly_its_budget():
 def test_the_schedule_does_not_change_a_path(monkeypatch):
     config = functional.configure(BOX, budget=6_001, method="rs-cmsa-esii", capacity=8)
     state = functional.init(config, jax.random.key(1))
-    one_run = functional.run(config, himmelblau, state)
+    one_run = run_on_himmelblau(config, state)
     monkeypatch.setattr(lockstep, "STEPS", 3)
     masked = lockstep.run(config, himmelblau, state, config.budget)
     assert one_run.restarts > 8
