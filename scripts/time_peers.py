@@ -25,6 +25,7 @@ from rsjax.benchmarks import Problem, cec2013
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)
 HIMMELBLAU = "f = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2"
+WITH_A_SUM = "f = lambda x: jnp.sum((x**2 + x[::-1] - jnp.array([11, 7])) ** 2)"
 COLD_STARTS = {
     "rsjax": ("from rsjax import minimize", "minimize(f, [(-6, 6)] * 2)"),
     "evosax": ("from time_peers import evosax_runs", "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()"),
@@ -183,13 +184,14 @@ def time_cold_starts() -> None:
     for name, (imports, call) in 3 * list(COLD_STARTS.items()):
         timed = f"t = time.time(); {call}; print(time.time() - t)"
         edited = HIMMELBLAU.replace("11", "10")
-        code = f"import time; {imports}; {HIMMELBLAU}; {timed}; {edited}; {timed}"
+        code = f"import time, jax.numpy as jnp; {imports}"
+        code += "".join(f"; {fun}; {timed}" for fun in (HIMMELBLAU, edited, WITH_A_SUM))
         output = subprocess.check_output(
             [sys.executable, "-c", code], cwd=os.path.dirname(__file__)
         )
         seconds[name].append([float(line) for line in output.split()])
     print("\nSeconds for a run on Himmelblau after the imports, median of 3\n")
-    print_row("", "First call", "Another objective", header=True)
+    print_row("", "First call", "Another objective", "One with `jnp.sum`", header=True)
     for name, times in seconds.items():
         print_row(name, *(f"{each:.1f}" for each in np.median(times, axis=0)))
 

@@ -1,12 +1,12 @@
 """Sums and products in a fixed order, so that an objective rounds alike in every program.
 
 XLA lets LLVM regroup the terms of a reduction, and how it does depends on the code around it.
-A loop that takes one term at a time leaves it no choice.
+Taking one term at a time leaves it no choice.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -16,13 +16,15 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from rsjax._problem.jaxprs import rewritten
 
+_WRITTEN_OUT = 32  # so many terms are faster without a loop
+
 
 class _NoOrderError(Exception):
     """A reduction by a function of the user's own."""
 
 
 def in_order(closed: ClosedJaxpr) -> ClosedJaxpr | None:
-    """The same function with a loop for each reduction that rounds, if each can have one."""
+    """The same function with each reduction that rounds taken in order, if each can be."""
 
     def edit(jaxpr: Jaxpr) -> Jaxpr:
         return jaxpr.replace(eqns=list(map(_ordered, jaxpr.eqns)))
@@ -37,10 +39,10 @@ def _ordered(eqn: JaxprEqn) -> JaxprEqn:
     results: list[Any] = [result.aval for result in eqn.outvars]
     if eqn.primitive is lax.reduce_p:
         raise _NoOrderError
-    if eqn.primitive not in _LOOPS or not jnp.issubdtype(results[0].dtype, jnp.inexact):
+    if eqn.primitive not in _FORMS or not jnp.issubdtype(results[0].dtype, jnp.inexact):
         return eqn
-    loop = jax.jit(partial(_LOOPS[eqn.primitive], results[0], eqn.params))
-    (call,) = jax.make_jaxpr(loop)(*(operand.aval for operand in eqn.invars)).eqns
+    form = jax.jit(partial(_FORMS[eqn.primitive], results[0], eqn.params))
+    (call,) = jax.make_jaxpr(form)(*(operand.aval for operand in eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
@@ -64,10 +66,14 @@ def _fold(combine: Callable[..., Array], unit: int, result: Any, *arrays: Array)
     """Combine the arrays' rows in turn. 16-bit floats would lose most terms, so they get 32."""
     dtype = jnp.promote_types(result.dtype, jnp.float32)
 
-    def step(total: Array, rows: Sequence[Array]) -> tuple[Array, None]:
-        return combine(total, *(row.astype(dtype) for row in rows)), None
+    def step(total: Array, rows: Sequence[Array]) -> Array:
+        return combine(total, *(row.astype(dtype) for row in rows))
 
-    total = lax.scan(step, jnp.full(result.size, unit, dtype), arrays)[0]
+    total = jnp.full(result.size, unit, dtype)
+    if len(arrays[0]) <= _WRITTEN_OUT:
+        total = reduce(step, zip(*arrays, strict=True), total)
+    else:
+        total = lax.scan(lambda total, rows: (step(total, rows), None), total, arrays)[0]
     return total.astype(result.dtype).reshape(result.shape)
 
 
@@ -79,7 +85,7 @@ def _grouped(array: Array, *groups: Sequence[int]) -> Array:
     return array.transpose(*named, *rest).reshape(sizes)
 
 
-_LOOPS: dict[Any, Callable[..., Array]] = {
+_FORMS: dict[Any, Callable[..., Array]] = {
     lax.reduce_sum_p: partial(_reduction, lax.add, 0),
     lax.reduce_prod_p: partial(_reduction, lax.mul, 1),
     lax.dot_general_p: _contraction,

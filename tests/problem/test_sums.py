@@ -1,7 +1,6 @@
 """With its sums in a fixed order, a function is the same function."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
@@ -41,10 +40,11 @@ def test_the_values_are_numpys(fun):
     np.testing.assert_allclose(ordered(functools.partial(fun, jnp), BLOCK), fun(np, BLOCK), 1e-13)
 
 
-def test_the_terms_are_taken_from_first_to_last_even_in_a_branch():
-    terms = 10 ** np.random.default_rng(1).uniform(-9, 9, 200) * (-1) ** np.arange(200)
+@pytest.mark.parametrize("count", [30, 200])
+def test_the_terms_are_taken_from_first_to_last_even_in_a_branch(count):
+    terms = np.r_[2.0**53, np.ones(count)]  # each 1 is rounded away, unless it meets another first
     total = ordered(lambda x: jax.lax.cond(x[0] > 0, jnp.sum, jnp.prod, x), terms)
-    assert total == functools.reduce(operator.add, terms) != terms.sum()
+    assert total == 2**53 < terms.sum()
 
 
 def test_16_bit_terms_are_not_lost():
