@@ -11,7 +11,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("rsjax")
 
-# Nearly all of the suite's time goes on building programs that run for a moment. So they are not
+# Most of the suite's time goes on building programs that run for a moment. So they are not
 # optimised, they carry no Python stacks, and the garbage of tracing is collected seldom.
 # Unoptimised programs round alike only if none fuses a product with a sum, as it may from AVX2 on.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX")
