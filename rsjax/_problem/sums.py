@@ -30,7 +30,7 @@ def in_order(closed: ClosedJaxpr) -> ClosedJaxpr | None:
         return jaxpr.replace(eqns=list(map(_ordered, jaxpr.eqns)))
 
     try:
-        return rewritten(closed, edit)
+        return ClosedJaxpr(rewritten(closed.jaxpr, edit), closed.consts)
     except _NoOrderError:
         return None
 
