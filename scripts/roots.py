@@ -2,49 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from _common import options, print_row
-from _landscapes import himmelblau
+from _landscapes import PI, SYSTEMS
 from scipy import optimize, stats
 
 import rsjax
-
-PI = np.pi
-# The offset, length and twist of each link of a PUMA 560.
-LINKS = [(0, 0, 1), (0, 0.4318, 0), (0.15, 0.0203, -1), (0.4318, 0, 1), (0, 0, -1), (0, 0, 0)]
-
-
-def pose(angles: Any) -> Any:
-    xp, frame = angles.__array_namespace__(), np.eye(4)
-    for index, (offset, length, twist) in enumerate(LINKS):
-        c, s, flat = xp.cos(angles[index]), xp.sin(angles[index]), 1 - abs(twist)
-        link = [[c, -s * flat, s * twist, length * c], [s, c * flat, -c * twist, length * s]]
-        frame = frame @ xp.asarray([*link, [0, twist, flat, offset], [0, 0, 0, 1]])
-    return frame[:3].ravel()
-
-
-def using(name: str, x: Any) -> Callable:
-    return getattr(x.__array_namespace__(), name)
-
-
-def chebyshev(x: Any) -> Any:
-    return using("cos", x)(20 * using("acos", x)(x))
-
-
-TARGET = pose(np.array([0.3, -0.7, 0.5, 1.1, 0.8, -0.4]))
-SYSTEMS = {
-    "The gradient of Himmelblau's function": (jax.jit(jax.grad(himmelblau)), [(-6, 6)] * 2, 9),
-    "cos(20 arccos x)": (chebyshev, [(-1, 1)], 20),
-    "sin(πxᵢ), D = 4": (lambda x: using("sin", x)(PI * x), [(-1.4, 1.4)] * 4, 81),
-    "The switch, rates times 1e3 and 1e-3": (
-        lambda x: np.array([1e3, 1e-3]) * (3 / (1 + x[::-1] ** 3) - x), [(0, 4)] * 2, 3
-    ),
-    "(x − 1)² (x + 2)": (lambda x: (x - 1) ** 2 * (x + 2), [(-5, 5)], 2),
-    "A six-joint arm": (lambda x: pose(x) - TARGET, [rsjax.Periodic(-PI, PI)] * 6, 8),
-}  # fmt: skip
 
 
 def multistart(fun: Callable, bounds: list, roots: np.ndarray, budget: int, seed: int) -> float:
