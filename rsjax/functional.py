@@ -13,9 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rsjax._core.config import Config
+from rsjax._core.loop.state import State, Status, status
 from rsjax._core.machine import STATIC
-from rsjax._core.search import lockstep, loop
-from rsjax._core.search.state import State, Status, blank_state, status
 from rsjax._ops.control import when
 from rsjax._problem import checks
 from rsjax._problem.returns import scalar
@@ -35,8 +34,8 @@ __all__ = [
     "tell",
 ]
 
-_blank = jax.jit(blank_state)
-_step = jax.jit(loop.tell)  # so that it is traced once for `init`, `tell` and `run`
+_blank = jax.jit(STATIC.blank)
+_step = jax.jit(STATIC.tell)  # so that it is traced once for `init`, `tell` and `run`
 
 
 def init(config: Config, key: Array) -> State:
@@ -53,7 +52,7 @@ def ask(config: Config, state: State) -> tuple[Array, Array]:
 
     The mask is all false unless the `status` is RUNNING.
     """
-    points, mask, *_ = loop.ask(config, state)
+    points, mask, *_ = STATIC.ask(config, state)
     return points, mask & _running(config, state)
 
 
@@ -81,8 +80,8 @@ def run(
         return scalar(fun(naming_of(config)(x), *checks.arguments(args)))
 
     return lax.platform_dependent(
-        cpu=lambda: loop.run(config, objective, state, config.budget, tell=_step),
-        default=lambda: lockstep.run(config, objective, state, config.budget),
+        cpu=lambda: STATIC._replace(tell=_step).run(config, objective, state, config.budget),
+        default=lambda: STATIC.run_for_vmap(config, objective, state, config.budget),
     )
 
 

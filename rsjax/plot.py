@@ -15,9 +15,9 @@ from rsjax._core.config import Config
 from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective
-from rsjax._problem.path import choose_path
 from rsjax._problem.settings import configure, posed
-from rsjax._problem.tracing import precision_for_callbacks
+from rsjax._problem.tracing.path import choose_path
+from rsjax._problem.tracing.program import precision_for_callbacks
 from rsjax._problem.variables import Bounds, Naming, parse
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 from rsjax import Method
 from rsjax._experiments.cec_study import run_study
 from rsjax._experiments.summary import open_summary
-from rsjax._runtime import solo
+from rsjax._runtime.compiled import solo
 from rsjax._runtime.driver import Execution
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"

@@ -9,6 +9,7 @@ import hashlib
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -29,29 +30,30 @@ STORE = ROOT / "results" / "scorecard"
 class Side(NamedTuple):
     """A version of the package, and the options of `_samples.py` that alter it."""
 
-    root: Path
-    options: tuple[str, ...] = ()
+    folder: Path  # holds a copy of the package, so that the original can be edited meanwhile
+    options: tuple[str, ...]
 
-    @property
-    def folder(self) -> Path:
-        """Where its scores are stored."""
-        files = sorted((self.root / "rsjax").rglob("*.py"))
+    @classmethod
+    def of(cls, root: Path, options: tuple[str, ...] = ()) -> "Side":
+        """The side of the package that is in `root` now."""
+        files = sorted((root / "rsjax").rglob("*.py"))
         files += [SCRIPTS / "_samples.py", SCRIPTS / "_landscapes.py"]
-        text = b"".join(map(Path.read_bytes, files)) + repr(self.options).encode()
-        return STORE / hashlib.sha256(text).hexdigest()[:16]
+        text = b"".join(map(Path.read_bytes, files)) + repr(options).encode()
+        folder = STORE / hashlib.sha256(text).hexdigest()[:16]
+        shutil.copytree(root / "rsjax", folder / "rsjax", dirs_exist_ok=True)
+        return cls(folder, options)
 
     def scores(self, sample: str) -> np.ndarray | None:
         """A score for each seed, or None if this version cannot run the sample."""
         path = self.folder / f"{sample}.json"
         if not path.exists():
             command = [sys.executable, SCRIPTS / "_samples.py", sample, *self.options]
-            environment = os.environ | {"PYTHONPATH": str(self.root)}
+            environment = os.environ | {"PYTHONPATH": str(self.folder)}
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if done.returncode:
                 reason = done.stderr.strip().rpartition("\n")[2]
-                print(f"{sample} failed in {self.root.name}: {reason}", file=sys.stderr)
+                print(f"{sample} failed in {self.folder}: {reason}", file=sys.stderr)
                 return None
-            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(done.stdout)
         return np.array(json.loads(path.read_text()))
 
@@ -105,7 +107,7 @@ def arguments() -> argparse.Namespace:
 def main() -> int:
     given, began = arguments(), time.monotonic()
     options = [f"--{name}={each}" for name in ("without", "set") for each in getattr(given, name)]
-    sides = Side(checked_out(given.commit)), Side(ROOT, tuple(options))
+    sides = Side.of(checked_out(given.commit)), Side.of(ROOT, tuple(options))
     names = [name for name, sample in SAMPLES.items() if sample.suite in given.suites]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         scores = [list(pool.map(side.scores, names)) for side in sides]

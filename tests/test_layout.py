@@ -9,17 +9,28 @@ from helpers import ROOT
 LEVELS = [
     ["_files", "_table", "_version"],
     ["_ops"],
-    ["_core.method", "_core.space"],
-    ["_core.config"],
-    ["_core.readings"],
-    ["_core.descent"],
-    ["_core.niching"],
+    ["_core.method", "_core.space", "_core.tolerance", "_core.polish"],
+    ["_core.config", "_core.geometry"],
+    ["_core.problem"],
+    ["_core.evaluations", "_core.archive"],
+    ["_core.solvers.interface", "_core.solvers.perturbation"],
+    [f"_core.solvers.{name}" for name in ("cmsa", "bfgs", "marquardt", "sampler", "segment")],
     ["_core.restarts"],
-    ["_core.search"],
-    ["_core.dynamic", "_core.roots"],
+    ["_core.loop"],
+    ["_core.recipes"],
+    ["_core.dynamic"],
     ["_core.machine"],
-    ["_problem"],
-    ["_runtime"],
+    ["_problem.checks"],
+    ["_problem.returns", "_problem.variables"],
+    ["_problem.constraints"],
+    ["_problem.objective"],
+    ["_problem.settings", "_problem.tracing"],
+    ["_runtime.devices"],
+    ["_runtime.programs"],
+    ["_runtime.runs"],
+    ["_runtime.compiled", "_runtime.storage", "_runtime.hosts"],
+    ["_runtime.python"],
+    ["_runtime.driver"],
     ["_api"],
     ["benchmarks", "functional"],
     ["_experiments"],
@@ -58,3 +69,8 @@ def test_a_part_imports_only_from_below(part):
 
 def test_the_benchmarks_hold_no_optimiser():
     assert set(parts_imported_by("benchmarks")) == {"benchmarks", "_ops"}
+
+
+@pytest.mark.parametrize("part", [part for part in LEVEL if part.startswith("_core.solvers")])
+def test_a_solver_knows_neither_the_method_nor_the_configuration(part):
+    assert not {"_core.method", "_core.config"} & set(parts_imported_by(part))

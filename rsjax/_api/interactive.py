@@ -10,16 +10,16 @@ from rsjax._api.report import summarise
 from rsjax._api.result import Result
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
+from rsjax._core.loop.state import Status
 from rsjax._core.machine import LIVE, STATIC, Machine
 from rsjax._core.method import Method
-from rsjax._core.search.state import Status
 from rsjax._problem import checks
 from rsjax._problem.settings import configure, configure_tracking, naming_of, restricted
 from rsjax._problem.variables import Bounds
-from rsjax._runtime import checkpoint
 from rsjax._runtime.programs import small_program
+from rsjax._runtime.python.stepper import Stepper
 from rsjax._runtime.runs import Runs, start
-from rsjax._runtime.stepper import Stepper
+from rsjax._runtime.storage import checkpoint
 
 _after_change = small_program(tracking.after_change)
 

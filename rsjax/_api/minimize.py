@@ -14,14 +14,14 @@ from rsjax._core.machine import STATIC
 from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective
-from rsjax._problem.path import choose_path
 from rsjax._problem.settings import configure, posed
-from rsjax._problem.tracing import trace
+from rsjax._problem.tracing.path import choose_path
+from rsjax._problem.tracing.program import trace
 from rsjax._problem.variables import Bounds
-from rsjax._runtime.checkpoint import StrPath
 from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, Outcome, drive
-from rsjax._runtime.workers import Mapper
+from rsjax._runtime.python.workers import Mapper
+from rsjax._runtime.storage.checkpoint import StrPath
 
 
 def minimize(

@@ -12,10 +12,10 @@ from jax import Array
 
 from rsjax._api.result import Result
 from rsjax._core.config import Config
-from rsjax._core.descent.gauss_newton import polish_root
-from rsjax._core.descent.polish import descend, polish
+from rsjax._core.polish.gauss_newton import polish_root
+from rsjax._core.polish.lbfgs import descend, polish
 from rsjax._problem import checks, returns, variables
-from rsjax._problem.tracing import Program, precision_for_callbacks
+from rsjax._problem.tracing.program import Program, precision_for_callbacks
 from rsjax._problem.variables import Bounds, Naming
 
 _MAX_CALLS = 500

@@ -6,9 +6,10 @@ import numpy as np
 
 from rsjax._api.result import Record, Result
 from rsjax._core.config import Config
-from rsjax._core.search.state import Seen, Status, if_adaptive, tolerance
-from rsjax._problem.path import Path
+from rsjax._core.evaluations import Seen
+from rsjax._core.loop.state import Status
 from rsjax._problem.settings import naming_of
+from rsjax._problem.tracing.path import Path
 from rsjax._runtime.driver import Outcome
 
 _LIKELY = 0.05  # a `chance_of_more` from which the message mentions it
@@ -57,18 +58,18 @@ def summarise(
     if config.equations:
         found = _roots(config, log, seen, f"{spent}; {ending}")
     else:
-        slack = np.asarray(if_adaptive(config, archive.levels.margin(1.0)), float)[used]
-        found = _minima(config, log, seen, slack, evaluations, f"{spent}; {ending}")
+        margins = config.tolerance(seen.value).if_adaptive(archive.uncertainty.margin(1.0))[used]
+        found = _minima(config, log, seen, margins, evaluations, f"{spent}; {ending}")
         if status is Status.BUDGET_SPENT and not found["success"] and seen.noise == 0:
             found["message"] += " Give it a larger budget."
-    landings = np.asarray(archive.landings)[used][log.dropped_at == 0]
+    hits = np.asarray(archive.hits)[used][log.dropped_at == 0]
     drowned = bool(seen.noise > found["tol"]) and not config.adaptive_tol
     if seen.value == np.inf:
         found["message"] = _nothing(seen, evaluations, spent, ending)
     else:
         found["message"] += _noise(seen, found["tol"], drowned)
     if found["success"]:
-        found["message"] += _doubts(seen, landings, "roots" if config.equations else "minima")
+        found["message"] += _doubts(seen, hits, "roots" if config.equations else "minima")
     found["success"] &= not drowned and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)
     found["minima"] = naming_of(config)(found["minima"])
     return Result(
@@ -77,7 +78,7 @@ def summarise(
         njev=0,
         nit=int(held.restarts),
         noise=float(seen.noise),
-        chance_of_more=_chance_of_more(landings),
+        chance_of_more=_chance_of_more(hits),
         compiled=path.traced is not None,
         path_reason=path.reason,
         _log=log,
@@ -87,15 +88,15 @@ def summarise(
 
 
 def _minima(
-    config: Config, log: Record, seen: Seen, slack: np.ndarray, evaluations: int, ending: str
+    config: Config, log: Record, seen: Seen, margins: np.ndarray, evaluations: int, ending: str
 ) -> dict[str, Any]:
     """The minima, best first. If the best point seen is at none of them, that comes first."""
     rows = np.flatnonzero(log.dropped_at == 0)
     rows = rows[np.argsort(log.values[rows], kind="stable")]
     minima, values, found_at = log.points[rows], log.values[rows], log.found_at[rows]
-    floor, best = float(tolerance(config, seen)), float(seen.value)
-    tol = floor + float(slack[rows].max(initial=0))
-    success = len(rows) > 0 and bool(values[0] <= best + floor + slack[rows[0]])
+    floor, best = float(config.tolerance(seen.value).at(seen.value)), float(seen.value)
+    tol = floor + float(margins[rows].max(initial=0))
+    success = len(rows) > 0 and bool(values[0] <= best + floor + margins[rows[0]])
     message = f"Found {len(rows)} minim{'um' if len(rows) == 1 else 'a'} in {ending}."
     if not success and best < np.inf:
         near = values < best + tol + config.within
@@ -135,19 +136,19 @@ def _roots(config: Config, log: Record, seen: Seen, ending: str) -> dict[str, An
 
 
 def _nothing(seen: Seen, evaluations: int, spent: str, ending: str) -> str:
-    if seen.refusals is not None and seen.refusals.least > 0 and seen.refusals.streak > 0:
+    if seen.infeasible is not None and seen.infeasible.least > 0 and seen.infeasible.streak > 0:
         return (
-            f"No feasible point was found in {seen.refusals.streak:,} tries: the least violation "
-            f"was {seen.refusals.least:.3g}. Check that the constraints leave room in the bounds."
+            f"No feasible point was found in {seen.infeasible.streak:,} tries: the least violation "
+            f"was {seen.infeasible.least:.3g}. Check that the constraints leave room in the bounds."
         )
     if evaluations:
         return f"The objective was NaN or inf at every point, in {spent}. Check it and the bounds."
     return f"Nothing was evaluated; {ending}."
 
 
-def _chance_of_more(landings: np.ndarray) -> float:
+def _chance_of_more(hits: np.ndarray) -> float:
     """The estimate of Good and Turing."""
-    return float(np.sum(landings == 1) / landings.sum()) if landings.any() else np.nan
+    return float(np.sum(hits == 1) / hits.sum()) if hits.any() else np.nan
 
 
 def _noise(seen: Seen, tol: float, drowned: bool) -> str:
@@ -160,21 +161,21 @@ def _noise(seen: Seen, tol: float, drowned: bool) -> str:
     )
 
 
-def _doubts(seen: Seen, landings: np.ndarray, things: str) -> str:
+def _doubts(seen: Seen, hits: np.ndarray, things: str) -> str:
     """What a user should know before trusting that these are the minima, and all of them."""
     if seen.flat:
         return (
             f" The {things} may not be isolated: equally good points lie next to each other, "
             "so these may be samples of a flat region or a valley."
         )
-    if (chance := _chance_of_more(landings)) >= _LIKELY:
+    if (chance := _chance_of_more(hits)) >= _LIKELY:
         return (
             f" There may be more: {chance:.0%} of the landings were on {things} seen only once, "
             "so a longer search could find others."
         )
-    if 0 < landings.sum() <= 1 / _LIKELY:  # too few to have shown a chance of that size
+    if 0 < hits.sum() <= 1 / _LIKELY:  # too few to have shown a chance of that size
         return (
-            f" There may be more: only {landings.sum()} descents have landed, so a longer search "
+            f" There may be more: only {hits.sum()} descents have landed, so a longer search "
             "could find others."
         )
     return ""

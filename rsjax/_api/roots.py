@@ -12,10 +12,10 @@ from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.variables import Bounds
-from rsjax._runtime.checkpoint import StrPath
 from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, drive
-from rsjax._runtime.workers import Mapper
+from rsjax._runtime.python.workers import Mapper
+from rsjax._runtime.storage.checkpoint import StrPath
 
 
 def find_roots(

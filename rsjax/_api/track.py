@@ -5,17 +5,17 @@ from typing import Any
 
 from rsjax._api.report import summarise
 from rsjax._api.result import History
+from rsjax._core.loop.state import Status
 from rsjax._core.machine import CLOCKED
 from rsjax._core.method import Method
-from rsjax._core.search.state import Status
 from rsjax._problem import checks
 from rsjax._problem.settings import configure_tracking, posed
 from rsjax._problem.variables import Bounds
-from rsjax._runtime.checkpoint import StrPath
 from rsjax._runtime.devices import Device
 from rsjax._runtime.driver import Execution, Outcome, drive
+from rsjax._runtime.python.workers import Mapper
 from rsjax._runtime.runs import host_row
-from rsjax._runtime.workers import Mapper
+from rsjax._runtime.storage.checkpoint import StrPath
 
 
 def track(

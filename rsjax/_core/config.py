@@ -1,16 +1,15 @@
-"""The frozen description of a search, and the constants that follow from it."""
+"""The frozen description of a search."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from rsjax._core.method import Method, static
 from rsjax._core.space import Space
+from rsjax._core.tolerance import Tolerance
 
 # With several subpopulations λ grows from one restart to the next, within this many slots.
 MOST_OFFSPRING = 64
@@ -60,14 +59,11 @@ class Config:
     @property
     def slots(self) -> int:
         """Rows in a batch of points."""
+        if self.equations:
+            return max(len(self.low), 2)
         if self.method.subpopulations > 1:
             return max(self.first_offspring, MOST_OFFSPRING)
         return self.first_offspring
-
-    @property
-    def value_rounding(self) -> Array:
-        """The relative rounding error of the values."""
-        return jnp.maximum(self.rounding, jnp.finfo(jnp.result_type(float)).eps)
 
     @property
     def space(self) -> Space:
@@ -78,67 +74,11 @@ class Config:
         """Map (n, free) points of the unit cube to (n, D) points of the box, in JAX or NumPy."""
         return self.space.to_box(unit)
 
-    def is_guessed(self, restarts: Array) -> Array:
-        """Whether the restart that follows so many begins at one of the `guesses`."""
-        if self.guesses is None:
-            return jnp.array(False)
-        return restarts < jnp.sum(self.guesses[:, 0] < jnp.inf)
-
-    @jax.jit  # so that it is traced once for its many uses
-    def local_scale(self, unit: Array) -> Array:
-        """The length that counts as the whole box at some points of the unit cube.
-
-        It is 1, except near the small end of bounds that span decades, where it follows the
-        variable's size. The paper's methods have only the one scale.
-        """
-        if not self.method.scouting:
-            return jnp.ones_like(unit)
-        sizes = unit + jnp.broadcast_to(self.space.smallest_scales, unit.shape)
-        return jnp.clip(10 * sizes, jnp.finfo(unit.dtype).tiny ** 0.4, 1)
-
-
-class Rates(NamedTuple):
-    """The constants of a generation. Arrays are padded to the most offspring that a batch holds."""
-
-    offspring: Array  # λ
-    weights: Array  # (most parents,) w of eq. 3, zero beyond μ
-    elites: Array  # how many of the pool survive
-    step_rate: Array | float  # τ_σ
-    shape_time: Array  # τ_c
-    history: Array  # H, the paper's tolHistSize
-
-
-def rates(config: Config, offspring: Array | int) -> Rates:
-    """The constants for a generation of `offspring` points."""
-    dimension, size = config.dimension, jnp.asarray(offspring)
-    old = config.method.subpopulations > 1
-    parents = jnp.maximum(1, (2 * size + 5) // 10).astype(float)
-    places = np.arange(1, max(1, (2 * config.slots + 5) // 10) + 1)
-    weights = jnp.maximum(jnp.log(parents + 1) - np.log(places), 0)
-    weights = jnp.where(places <= parents.astype(int), weights, 0)
-    weights = weights / jnp.sum(weights)
-    return Rates(
-        offspring=size,
-        weights=weights,
-        elites=jnp.maximum(1, 15 * size // 100) if old else (size + 9) // 10,
-        step_rate=1 / math.sqrt((2 if old else 4) * dimension),
-        shape_time=1 + dimension * (dimension + 1) / 2 * jnp.sum(weights**2),
-        history=10 + 30 * dimension // size,
-    )
-
-
-def most_elites(config: Config) -> int:
-    """Rows kept for elites."""
-    if config.method.subpopulations > 1:
-        return 15 * config.slots // 100
-    return (config.slots + 9) // 10
-
-
-def longest_history(config: Config) -> int:
-    """H at the smallest λ."""
-    return 10 + 30 * config.dimension // config.first_offspring
-
-
-def shrink_factor(dimension: int) -> float:
-    """ρ, which takes 1% off the volume of a taboo region."""
-    return 0.99 ** (1 / dimension)
+    def tolerance(self, like: Any) -> Tolerance:
+        """How to compare values of the type of `like`, which is an array of JAX or of NumPy."""
+        xp = like.__array_namespace__()
+        rounding = xp.asarray(xp.maximum(self.rounding, np.finfo(like.dtype).eps), like.dtype)
+        tol = xp.asarray(self.tol, like.dtype)
+        if not self.method.adaptive_tol:
+            return Tolerance(tol, None, rounding)
+        return Tolerance(xp.where(self.adaptive_tol, 0, tol), self.adaptive_tol, rounding)

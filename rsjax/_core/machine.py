@@ -1,17 +1,21 @@
-"""The kinds of search, behind the one interface that the drivers use."""
+"""The kinds of search, behind the one interface that the runtime uses."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from rsjax._core import recipes
 from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
-from rsjax._core.roots import search as roots
-from rsjax._core.search import lockstep, loop, state
-from rsjax._core.search.state import Batch
-from rsjax._ops.control import extended
+from rsjax._core.evaluations import Batch, row_shape
+from rsjax._core.loop import lockstep, step
+from rsjax._core.loop.recipe import Recipe
+from rsjax._core.loop.state import State, Status, blank_state, status
+from rsjax._ops.control import extended, when
 
 
 class Machine(NamedTuple):
@@ -25,22 +29,88 @@ class Machine(NamedTuple):
     lockstep: Callable[..., Any] | None = None  # the form of `run` for a `vmap`, if it has one
     extras: int = 0  # how many things the objective gets between the point and the user's args
 
+    @classmethod
+    def of(cls, name: str, recipe: Callable[[Config], Recipe]) -> "Machine":
+        """The search of a landscape that stands still, by the recipe for its configuration."""
+
+        def blank(config: Config, key: Array) -> State:
+            return blank_state(recipe(config), key)
+
+        def tell(config: Config, state: State, rows: Array) -> State:
+            return step.tell(recipe(config), state, rows)
+
+        def in_lockstep(
+            config: Config, fun: Callable[..., Array], state: State, until: Any
+        ) -> State:
+            parts = recipe(config)
+            if not all(solver.has_lockstep_form for solver in parts.solvers.values()):
+                return machine.run(config, fun, state, until)
+
+            def learn(state: State) -> State:
+                return step.learn(parts, state, jax.vmap(fun)(step.ask(config, state).points))
+
+            holder = lockstep.Holder(partial(machine.is_going, config, until), learn)
+            return lockstep.advance(parts, holder, state)
+
+        machine = cls(name, blank, step.ask, tell, status, in_lockstep)
+        return machine
+
+    def is_going(self, config: Config, until: Array | int, state: Any) -> Array:
+        """Whether the search is neither over nor paused, and has not spent `until` evaluations."""
+        return (self.status(config, state) == Status.RUNNING.value) & (state.evaluations < until)
+
     def run(
         self, config: Config, fun: Callable[..., Array], state: Any, until: Any, told: Any = None
     ) -> Any:
-        """`loop.run` for this kind of search."""
-        return loop.run(
-            config, fun, state, until, told, ask=self.ask, tell=self.tell, status=self.status
-        )
+        """Step for as long as the search `is_going`.
+
+        `told` is a flag and the values of the pending batch. If it is set, those come first.
+        """
+        is_told, values = told or (jnp.array(False), None)
+
+        def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            is_told, state = carry
+            batch = self.ask(config, state)
+            given = jnp.zeros((len(batch.mask), *row_shape(config))) if values is None else values
+            rows = evaluated(config, fun, batch, ~is_told, given)
+            return jnp.array(False), self.tell(config, state, rows)
+
+        return lax.while_loop(
+            lambda carry: carry[0] | self.is_going(config, until, carry[1]),
+            advance,
+            (is_told, state),
+        )[1]
+
+    def run_for_vmap(
+        self, config: Config, fun: Callable[..., Array], state: Any, until: Any
+    ) -> Any:
+        """As `run`, in lockstep if this search has that form."""
+        return (self.lockstep or self.run)(config, fun, state, until)
 
     def enlarge(self, config: Config, state: Any) -> Any:
         """The same state, padded to the larger sizes of `config`."""
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
 
 
-STATIC = Machine("static", state.blank_state, loop.ask, loop.tell, state.status, lockstep.run)
+def evaluated(
+    config: Config, fun: Callable[..., Array], batch: Batch, due: Array, otherwise: Array
+) -> Array:
+    """What the objective gives for a batch, if that is `due`."""
+
+    def first_rows(count: int, blank: Array) -> Array:
+        values = jax.vmap(lambda x: fun(x, *batch.extra))(batch.points[:count])
+        return extended(values.astype(float), blank)
+
+    few, rows = config.dimension + 1, len(batch.points)
+    if config.method.newton and 2 * few <= rows:  # most batches of BFGS are then half empty
+        full = jnp.any(batch.mask[few:])
+        otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
+    return when(due, partial(first_rows, rows), otherwise)
+
+
+STATIC = Machine.of("static", recipes.minima)
+ROOTS = Machine.of("root", recipes.roots)
+LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status)
 CLOCKED = Machine(
     "clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run_in_lockstep, 1
 )
-LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.status)
-ROOTS = Machine("root", roots.blank, roots.ask, roots.tell, state.status)

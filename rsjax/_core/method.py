@@ -33,14 +33,16 @@ class Method:
         repair: Move a point outside the box into it, and not rank it last unevaluated.
         merge: End a restart that is heading for a known minimum.
         local: End a restart that is heading for a local minimum.
-        scouting: Give part of the budget to narrow restarts that hop between local minima.
+        scouting: Basin hopping. Give part of the budget to narrow restarts that jump between
+            local minima.
         adaptive_tol: Without a `tol`, judge values by how f rises near the minima, in any units.
             Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
-        newton: Share the budget with quasi-Newton descents, for as long as they pay.
-        pursuit: When tracking, forecast each minimum's place and value, search around one that is
-            lost, and explore from a survey of the box. It acts with `memory`.
+        newton: BFGS. Share the budget with local searches, for as long as they pay.
+        pursuit: Prediction-based reinitialisation. When tracking, forecast each minimum's place
+            and value, sample on a shell around one that is lost, and explore by nearest-better
+            clustering. It acts with `memory`.
     """
 
     merge_threshold: float = 0.5

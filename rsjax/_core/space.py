@@ -109,15 +109,18 @@ class Space(NamedTuple):
             unit = jnp.where(periodic, unit - _PERIOD * turns, unit)
         return self.snapped(unit)
 
-    def differ_in_an_integer(self, first: Array, second: Array) -> Array | bool:
-        """Two such points are never one minimum."""
+    def differ_in_an_integer(self, unit: Array, others: Array) -> Array | np.ndarray:
+        """(n,) which of the (n, free) `others` have other integers than the point `unit`."""
         if Kind.INTEGER not in self.kinds:
-            return False
-        apart = jnp.abs(self.snapped(first) - self.snapped(second))
-        return jnp.any(~self.continuous & (apart * self.freed(self.high - self.low + 1) > 0.5))
+            return np.zeros(len(others), bool)
+        cells = self.freed(self.high - self.low + 1) * ~self.continuous
+        apart = jnp.abs(self.snapped(others) - self.snapped(unit)[None])
+        return jnp.any(apart * cells[None] > 0.5, axis=1)
 
-    def is_at_false_bound(self, unit: Array) -> Array:
+    def is_at_false_bound(self, unit: Array) -> Array | np.bool_:
         """Whether a point is where the cube cuts a periodic variable off."""
+        if Kind.PERIODIC not in self.kinds:
+            return np.False_
         return jnp.any(self.freed(self.of_kind(Kind.PERIODIC)) & (jnp.abs(unit - 0.5) > 0.499))
 
     # Points of the box, which keep the full precision of a small number.
@@ -127,8 +130,11 @@ class Space(NamedTuple):
         widths = jnp.asarray(self.high - self.low, float)
         wide = self.filled(self.smallest_scales) < jnp.inf
         spans = jnp.where(wide, jnp.minimum(10 * jnp.abs(point), widths), widths)
-        spans = jnp.where(self.of_kind(Kind.LOG), point * self._logarithms(jnp)[1], spans)
-        return jnp.where(self.of_kind(Kind.INTEGER), 0, spans)
+        if Kind.LOG in self.kinds:
+            spans = jnp.where(self.of_kind(Kind.LOG), point * self._logarithms(jnp)[1], spans)
+        if Kind.INTEGER in self.kinds:
+            spans = jnp.where(self.of_kind(Kind.INTEGER), 0, spans)
+        return spans
 
     def moved(self, point: Array, steps: Array) -> Array:
         """The points at (n, D) steps from one, in units of its `spans` and within the box."""

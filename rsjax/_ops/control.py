@@ -2,14 +2,19 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+# An array of shape (). A Python number may stand in for it, since `when` gives each leaf its type.
+Scalar: TypeAlias = Any
 Tree = TypeVar("Tree")
+Part = TypeVar("Part")
 
 _branchless = contextvars.ContextVar("branchless", default=False)
 
@@ -32,24 +37,63 @@ def is_branchless() -> bool:
     return _branchless.get()
 
 
-def when(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
+def when(condition: Scalar, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """Return `update(tree)` if `condition` holds, else `tree`.
 
     This is a loop of at most one pass. Under `vmap` a `lax.cond` always runs its branch, whereas
-    the loop is skipped unless some run of the batch needs it.
+    the loop is skipped unless some run of the batch needs it. Each leaf keeps its type.
     """
     if is_branchless():
-        return choose(condition, update(tree), tree)
+        return choose(condition, typed_like(tree, update(tree)), tree)
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1])),
+        lambda carry: (np.False_, typed_like(tree, update(carry[1]))),
         (condition, tree),
     )[1]
 
 
-def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+def choose(condition: Scalar, if_true: Any, if_false: Any) -> Any:
+    """Select between two pytrees with the same shapes, by a scalar condition."""
+
+    def select(first: Any, second: Any) -> Any:
+        if first is second:
+            return first
+        dtype = jnp.result_type(first, second)
+        return lax.select(condition, _typed(first, dtype), _typed(second, dtype))
+
+    return jax.tree.map(select, if_true, if_false)
+
+
+def switch(
+    index: Array,
+    parts: Mapping[str, Part],
+    act: Callable[[Part, Any], tuple[Any, Tree]],
+    states: dict[str, Any],
+    otherwise: Tree,
+) -> tuple[dict[str, Any], Tree]:
+    """Let the part at `index` act on its own entry of `states`, and return its result too.
+
+    If no part has that index, nothing changes and the result is `otherwise`.
+    """
+
+    def acted(part: Part, pair: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        return act(part, pair[0])
+
+    states, result = dict(states), otherwise
+    for place, (name, part) in enumerate(parts.items()):
+        states[name], result = when(index == place, partial(acted, part), (states[name], result))
+    return states, result
+
+
+def typed_like(model: Tree, tree: Tree) -> Tree:
+    """`tree`, whose leaves may be Python scalars, with the types of the leaves of `model`."""
+    return jax.tree.map(lambda old, new: _typed(new, jnp.result_type(old)), model, tree)
+
+
+def _typed(value: Any, dtype: Any) -> Any:
+    if isinstance(value, Array):
+        return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
+    return np.asarray(value, dtype)[()]
 
 
 def row(tree: Tree, index: Array | int) -> Tree:

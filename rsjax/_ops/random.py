@@ -5,23 +5,17 @@ generation and is slow to compile. Written out, the same bits come from one vect
 """
 
 import math
-import operator
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._ops.control import Tree, is_branchless, when
 from rsjax._ops.xla import apart
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-
-Offer = TypeVar("Offer")
 
 
 class Stream(NamedTuple):
@@ -29,6 +23,13 @@ class Stream(NamedTuple):
 
     key: Array  # (2,) uint32
     draws: Array  # () uint32: how many times the stream has been drawn from
+
+
+class Draws(NamedTuple):
+    """Two arrays of random numbers, of one shape and independent of each other."""
+
+    normal: Array
+    uniform: Array  # in (0, 1)
 
 
 @jax.jit
@@ -47,10 +48,10 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Array, Array]:
-    """Return the advanced stream, standard normals, and independent uniforms in (0, 1).
+def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Draws]:
+    """Return the advanced stream, and random numbers.
 
-    Both have 23 random bits, which bounds a normal at 5.3 and is ample for a search.
+    They have 23 random bits, which bounds a normal at 5.3 and is ample for a search.
     """
     size = math.prod(shape)
 
@@ -64,36 +65,13 @@ def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Array, Array]:
     normal, uniform = apart(generate, stream.draws | 1 > 0)
     return (
         stream._replace(draws=stream.draws + np.uint32(1)),
-        normal.astype(float).reshape(shape),
-        uniform.astype(float).reshape(shape),
+        Draws(normal.astype(float).reshape(shape), uniform.astype(float).reshape(shape)),
     )
 
 
-def drawing_while(
-    condition: Callable[[Tree], Array],
-    offer: Callable[[Stream], tuple[Stream, Offer]],
-    take: Callable[[Offer, Tree], Tree],
-    start: tuple[Stream, Tree],
-    at_once: int,
-) -> tuple[Stream, Tree]:
-    """Take offers, each made of one `draw`, for as long as `condition` holds.
-
-    If `branchless`, `at_once` offers are made side by side, and no more than those are taken.
-    """
-
-    def taken(stream: Stream, offered: Offer, carry: tuple[Stream, Tree]) -> tuple[Stream, Tree]:
-        return stream, take(offered, carry[1])
-
-    if not is_branchless():
-        return lax.while_loop(lambda c: condition(c[1]), lambda c: taken(*offer(c[0]), c), start)
-    key, draws = start[0]
-    offers = jax.vmap(lambda ahead: offer(Stream(key, draws + ahead)))(
-        np.arange(at_once, dtype="u4")
-    )
-    for index in range(at_once):
-        stream, offered = jax.tree.map(operator.itemgetter(index), offers)
-        start = when(condition(start[1]), partial(taken, stream._replace(key=key), offered), start)
-    return start
+def log_uniform(limits: tuple[float, float], uniform: Array) -> Array:
+    """A uniform number, made log-uniform between the limits."""
+    return limits[0] * (limits[1] / limits[0]) ** uniform
 
 
 def _open_interval(words: Array) -> Array:

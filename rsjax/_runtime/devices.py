@@ -1,5 +1,6 @@
 """Which devices a search runs on."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,11 @@ from rsjax._problem import checks
 MANY_RUNS, COSTLY_FLOPS = 32, 1e6
 
 Device = str | jax.Device | Sequence[jax.Device] | None
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def available(platform: str) -> tuple[Any, ...]:

@@ -19,19 +19,19 @@ import numpy as np
 from tqdm import tqdm
 
 from rsjax._core.config import Config
+from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine
-from rsjax._core.search.state import Status
 from rsjax._problem import checks
-from rsjax._problem.constants import contents
 from rsjax._problem.objective import Objective, is_numeric, leaves
-from rsjax._problem.path import Path, choose_path
-from rsjax._problem.tracing import precision_for_callbacks
-from rsjax._runtime import checkpoint as checkpoints
+from rsjax._problem.tracing.constants import contents
+from rsjax._problem.tracing.path import Path, choose_path
+from rsjax._problem.tracing.program import precision_for_callbacks
 from rsjax._runtime import devices, hosts
-from rsjax._runtime.engines import Engine, LockstepEngine, SerialEngine
-from rsjax._runtime.plain import PythonEngine
+from rsjax._runtime.compiled.engines import Engine, LockstepEngine, SerialEngine
+from rsjax._runtime.python.engine import PythonEngine
+from rsjax._runtime.python.workers import Mapper, OutOfTimeError, checked_workers, mapper
 from rsjax._runtime.runs import Runs, start
-from rsjax._runtime.workers import Mapper, OutOfTimeError, checked_workers, mapper
+from rsjax._runtime.storage import checkpoint as checkpoints
 
 _STRETCH_SECONDS = 0.5
 _SAVE_SECONDS = 2.0

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._ops import xla
-from rsjax._problem.tracing import Program
+from rsjax._problem.tracing.program import Program
 from rsjax._runtime import devices
 
 # A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
@@ -45,8 +45,9 @@ def vmapped(machine: Machine, objective: Program, layout: Layout) -> Callable[..
     """The program (config, shared data, states, untils, each run's data) -> states."""
 
     def one(config: Config, shared: Any, state: Any, until: Array, own: Any) -> Any:
-        form = machine.lockstep or machine.run
-        return form(config, lambda *lead: objective(*lead, *own, *shared), state, until)
+        return machine.run_for_vmap(
+            config, lambda *lead: objective(*lead, *own, *shared), state, until
+        )
 
     program = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
     if len(layout.devices) > 1:

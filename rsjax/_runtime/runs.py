@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from rsjax._core.config import Config
+from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine
-from rsjax._core.search.state import Status
 from rsjax._problem.settings import MOST_MINIMA
 from rsjax._runtime.programs import small_program
 

@@ -17,14 +17,14 @@ import rsjax
 from rsjax._api.minimize import search
 from rsjax._ops import xla
 from rsjax._problem.objective import Objective
-from rsjax._problem.tracing import trace
+from rsjax._problem.tracing.program import trace
 from rsjax._runtime.driver import Execution
 from rsjax.functional import configure
 
 
 def test_a_result_is_numpy_float64_repeatable_and_leaves_jax_alone():
     before = dict(jax.config.values)
-    result = rsjax.minimize(himmelblau, BOX, jit=True)
+    result = rsjax.minimize(himmelblau, BOX)
     assert jax.config.values == before
     chex.assert_type(jnp.zeros(1), jnp.float32)
     assert_same_points(result.minima, MINIMA)
@@ -116,13 +116,13 @@ def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_com
     args = (np.int64(1), 2.0, np.zeros(0), jax.random.key(0))
     with jax.enable_x64(True):
         assert trace(Objective(fun, args), 2, 0).program.operations <= xla.FUSABLE
-    result = rsjax.minimize(fun, BOX, args, jit=True, budget=4_000, method="rs-cmsa-esii")
+    result = rsjax.minimize(fun, BOX, args, jit=True, budget=4_000)
     assert_same_points(result.minima, MINIMA)
 
 
 def test_an_objective_with_large_constants_is_fused():
     problem = rsjax.benchmarks.cec2013(20)
-    result = rsjax.minimize(problem.fun, problem.bounds, budget=500, method="rs-cmsa-esii")
+    result = rsjax.minimize(problem.fun, problem.bounds, budget=500)
     assert result.fun == pytest.approx(float(problem.fun(result.x)), rel=1e-2)
 
 
@@ -130,7 +130,7 @@ def test_an_objective_that_cannot_be_fused_still_compiles():
     def fun(x):
         return himmelblau(jnp.linalg.solve(jnp.eye(2), x)) + 0 * jnp.sort(x)[0]
 
-    result = rsjax.minimize(fun, BOX, jit=True, budget=9_000, method="rs-cmsa-esii")
+    result = rsjax.minimize(fun, BOX, jit=True, budget=9_000)
     assert_same_points(result.minima, MINIMA)
 
 

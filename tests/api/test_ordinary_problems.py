@@ -31,7 +31,7 @@ CASES = {
     "ring": lambda x: (jnp.sum(x**2) - 1) ** 2,
     "rastrigin": lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)),
 }
-unscaled, _ = switched(CASES)
+unscaled, of_case = switched(CASES)
 
 
 def plane(x, case, scale, offset):
@@ -41,7 +41,7 @@ def plane(x, case, scale, offset):
 def solve(case, bounds=BOX, scale=1.0, offset=0.0, seeds=5, **options):
     cases = [case] * seeds if isinstance(case, str) else case
     columns = (
-        [list(CASES).index(name) for name in cases],
+        [of_case(name)[0] for name in cases],
         [scale] * len(cases),
         [offset] * len(cases),
     )

@@ -2,12 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from helpers import BOX, MINIMA, archive_of, assert_same_points, himmelblau
 
 import rsjax
 from rsjax._core.dynamic import change
-from rsjax._core.niching import archive as archives
-from rsjax._core.niching.levels import unknown_level
 from rsjax._problem.settings import configure_tracking
 
 STEPS = 5
@@ -115,17 +113,16 @@ respond = jax.jit(change.respond)
 
 
 def responses(method, *steps):
-    """The waiting starts' first coordinates and step sizes, after steps with these minima."""
+    """The forecast's first coordinates and step sizes, after steps with these minima."""
     config = configure_tracking(
         [(0, 1)] * 4, steps=1, budget=1, tol=None, within=0, noise=0, method=method
     )
     past = change.no_past(config)
     for xs in steps:
-        archive = archives.empty_archive(config.capacity, 4)
-        for x in xs:
-            archive = archives.append(archive, np.array([x, 0, 0, 0]), 0, 1, 1, unknown_level(), 1)
-        past, starts = respond(config, past, archive)
-    return starts.means[starts.waiting][:, 0], starts.step_sizes[starts.waiting]
+        archive = archive_of([[x, 0, 0, 0] for x in xs], capacity=config.capacity)
+        past, step_sizes = respond(config, past, archive)
+    forecast = jax.device_get(change.forecast_from(config, past, step_sizes, np.int64(1)))
+    return forecast.points[forecast.present][:, 0], forecast.step_sizes[forecast.present]
 
 
 def test_equations_11_to_14(x64):

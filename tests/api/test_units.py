@@ -129,7 +129,7 @@ def test_a_continuum_is_reported_in_any_units(name, scale):
 
 def test_the_poses_of_a_redundant_arm_are_a_continuum():
     def miss(q):
-        angles = np.tri(3) @ q
+        angles = jnp.cumsum(q)
         return (300 * jnp.cos(angles).sum() - 400) ** 2 + (300 * jnp.sin(angles).sum() - 300) ** 2
 
     for result in rsjax.minimize_many(miss, [(-np.pi, np.pi)] * 3, seeds=range(8)):

@@ -27,8 +27,8 @@ def test_threefry_gives_the_same_bits_as_jax():
 def test_draws_are_normal_uniform_and_independent():
     stream = random.Stream(np.array([0, 1], np.uint32), np.uint32(0))
     draw = jax.jit(random.draw, static_argnums=1)
-    stream, normal, uniform = draw(stream, (50_000,))
-    _, later, _ = draw(stream, (50_000,))
+    stream, (normal, uniform) = draw(stream, (50_000,))
+    _, (later, _) = draw(stream, (50_000,))
     assert stats.kstest(normal, "norm").pvalue > 0.01
     assert stats.kstest(uniform, "uniform").pvalue > 0.01
     assert np.abs(np.corrcoef([normal, uniform, later]) - np.eye(3)).max() < 0.02

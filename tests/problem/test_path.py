@@ -14,7 +14,7 @@ from helpers import assert_identical, assert_same_points, himmelblau, output_of,
 
 import rsjax
 from rsjax._problem.objective import checked_objective
-from rsjax._problem.path import choose_path
+from rsjax._problem.tracing.path import choose_path
 from rsjax.functional import configure
 
 LINE = [(-3, 3)]
@@ -174,7 +174,7 @@ def test_a_callback_into_python_runs_in_float64():
         shape = jax.ShapeDtypeStruct((), x.dtype)
         return jax.pure_callback(host, shape, x, vmap_method="broadcast_all")
 
-    result = rsjax.minimize(cost, [(-6, 6)], budget=2_000, method="rs-cmsa-esii")
+    result = rsjax.minimize(cost, [(-6, 6)], budget=2_000)
     assert result.compiled
     assert_same_points(result.minima, [-3.8317, 3.8317])
     assert not jax.config.jax_enable_x64
@@ -201,7 +201,7 @@ def test_data_inside_a_nested_jit_is_part_of_the_program(simplified, monkeypatch
     code = """
 import jax, numpy as np
 from rsjax._problem.objective import Objective
-from rsjax._problem.tracing import trace
+from rsjax._problem.tracing.program import trace
 for wrap in (jax.jit, lambda fun: fun):
     tables = [np.ones(999), np.ones(999), np.r_[np.ones(998), 2]]
     traced = [trace(Objective(wrap(lambda x, a=a: (x * a).sum()), ()), 1, 0) for a in tables]
@@ -217,6 +217,6 @@ def test_a_corrected_derivative_rule_is_used():
     for factor in (0.0, 1.0):
         cost = jax.custom_jvp(lambda x: jnp.sum((x - 1.2345) ** 2))
         cost.defjvp(lambda p, t, k=factor, f=cost: (f(*p), k * jnp.sum(2 * (p[0] - 1.2345) * t[0])))
-        options = {"budget": 2_000, "polish": True, "method": "rs-cmsa-esii"}
+        options = {"budget": 2_000, "polish": True}
         errors.append(rsjax.minimize(cost, [(-5, 5)] * 2, **options).fun)
     assert errors[1] < 1e-24 < errors[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from rsjax._problem.sums import in_order
+from rsjax._problem.tracing.sums import in_order
 
 pytestmark = pytest.mark.usefixtures("x64")
 

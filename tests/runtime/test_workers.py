@@ -18,7 +18,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def hang(x, folder):
     pathlib.Path(folder, str(os.getpid())).touch()
     time.sleep(600)
-rsjax.minimize(hang, [(0, 1)] * 2, (sys.argv[1],), workers=2, method="rs-cmsa-esii")
+rsjax.minimize(hang, [(0, 1)] * 2, (sys.argv[1],), workers=2)
 """
 
 

@@ -1,4 +1,4 @@
-"""The response to a change: restarts seeded from the minima of earlier steps (eq. 11 to 14)."""
+"""The response to a change: a forecast from the minima of earlier time steps (eq. 11 to 14)."""
 
 import math
 from typing import NamedTuple
@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core import recipes
+from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
-from rsjax._core.dynamic.forecast import Motion, Trend, continued, no_motion, no_trend
-from rsjax._core.niching.archive import Archive
-from rsjax._core.restarts.placing import GUESSED_STEP_SIZE, LARGEST_STEP_SIZE
-from rsjax._core.restarts.plan import LOST, Starts, new_pursuit
-from rsjax._ops.control import extended, is_branchless, with_row
+from rsjax._core.dynamic.extrapolation import Motion, Trend, continued, no_motion, no_trend
+from rsjax._core.restarts.forecasts import LOST
+from rsjax._core.restarts.guesses import NARROWEST
+from rsjax._core.restarts.interface import Forecast
+from rsjax._core.restarts.repelled import LARGEST_STEP_SIZE
+from rsjax._ops.control import Scalar, is_branchless, with_row
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import quantile
 
-# A minimum that stood still last time may move now, so σ has a floor.
-_SMALLEST_STEP_SIZE = 1e-4
-# With `Method.memory`, a minimum is sought again after this many changes before it is forgotten.
-_DEPTH = 4
+# The bound on the value holds for this share of the last step, or so many evaluations a variable.
+_PATIENCE, _MOST_PATIENCE = 0.25, 2_000
 _ROWS_AT_ONCE = 128  # of a table of distances
 
 
@@ -28,65 +29,60 @@ class Past(NamedTuple):
 
     points: Array  # (depth, capacity, D)
     present: Array  # (depth, capacity)
-    displacement: Array  # () how far a minimum typically moved at a change; inf while unknown
+    displacement: Scalar  # how far a minimum typically moved at a change; inf while unknown
     motion: Motion | None  # only with `Method.pursuit`
     trend: Trend | None  # likewise
 
 
 def no_past(config: Config) -> Past:
     """The past of a search that has seen no change."""
-    shape = (_DEPTH if config.method.memory else 1, config.capacity)
+    shape = (recipes.forecast_depth(config), config.capacity)
     points = jnp.zeros((*shape, config.dimension))
     past = Past(points, jnp.zeros(shape, bool), jnp.array(jnp.inf, float), None, None)
-    if not (config.method.memory and config.method.pursuit):
+    if not recipes.predicts(config):
         return past
     return past._replace(motion=no_motion(config.capacity, config.dimension), trend=no_trend())
 
 
-def starts_from(config: Config, past: Past, step_sizes: Array) -> Starts:
-    """A restart at each point of the past, or where it is forecast to be."""
-    step_sizes = jnp.broadcast_to(step_sizes, past.present.shape)
+def forecast_from(config: Config, past: Past, step_sizes: Array, evaluations: Array) -> Forecast:
+    """Where the minima of the past are expected, after a time step of so many `evaluations`."""
+    patience = jnp.minimum(_PATIENCE * evaluations, _MOST_PATIENCE * config.dimension)
+    forecast = Forecast(
+        points=with_row(past.points, 0, _expected(past)),
+        step_sizes=jnp.broadcast_to(step_sizes, past.present.shape),
+        present=past.present,
+        displacement=jnp.maximum(past.displacement, NARROWEST),
+        bound=jnp.array(jnp.inf, float),
+        patience=patience.astype(int),
+        changed=jnp.array(True),
+    )
     if past.motion is None or past.trend is None:
-        return Starts(past.points, step_sizes, past.present)
+        return forecast
     own = step_size(past.motion.error, config.dimension)
-    latest = _forecast(past), jnp.where(past.motion.order > 0, own, step_sizes[0])
-    means, step_sizes = with_row((past.points, step_sizes), 0, latest)
-    displacement = jnp.maximum(past.displacement, _SMALLEST_STEP_SIZE)
-    pursuit = new_pursuit(config, past.present, displacement, past.trend.ceiling)
-    return Starts(means, step_sizes, past.present, pursuit)
+    latest = jnp.where(past.motion.order > 0, own, forecast.step_sizes[0])
+    return forecast._replace(
+        step_sizes=with_row(forecast.step_sizes, 0, latest), bound=past.trend.bound
+    )
 
 
-def first_starts(config: Config, past: Past) -> Starts:
-    """The restarts at the user's guesses, for which the archive has as many rows."""
-    starts = starts_from(config, past, jnp.array(GUESSED_STEP_SIZE, float))
-    if config.guesses is None:
-        return starts
-    guesses = jnp.asarray(config.guesses, float)
-    given = guesses[:, 0] < jnp.inf
-    means = jnp.where(given[:, None], config.space.to_cube(guesses), 0)
-    means, waiting = extended((means[None], given[None]), (starts.means, starts.waiting))
-    pursuit = starts.pursuit and starts.pursuit._replace(planned=waiting)
-    return starts._replace(means=means, waiting=waiting, pursuit=pursuit)
-
-
-def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Starts]:
-    """Make the archive of the step that has ended part of the past, and plan the next restarts."""
-    rows, moved = _nearest(config, archive.points, _forecast(past), past.present[0])  # eq. 12, 13
-    if not config.method.memory:
+def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Array]:
+    """Make the archive of the step that has ended part of the past. Also returns σ for restarts."""
+    rows, moved = _nearest(config, archive.points, _expected(past), past.present[0])  # eq. 12, 13
+    if len(past.points) == 1:
         past = past._replace(points=archive.points[None], present=archive.live[None])
-        return past, starts_from(config, past, step_size(moved[None], config.dimension))
+        return past, step_size(moved[None], config.dimension)
 
     # A minimum that is new has no predecessor, so its nearest one says nothing of its speed.
     matched = archive.live & (moved < jnp.inf)
     typical = jnp.where(jnp.any(matched), quantile(moved, matched, 0.25), past.displacement)
-    expected = with_row(past.points, 0, _forecast(past))[:-1]
+    expected = with_row(past.points, 0, _expected(past))[:-1]
     older = expected.reshape(-1, config.dimension)
-    gaps = _nearest(config, older, archive.points, archive.live)[1].reshape(_DEPTH - 1, -1)
+    gaps = _nearest(config, older, archive.points, archive.live)[1].reshape(len(expected), -1)
     motion = past.motion
     if motion is not None:
         origins = jax.vmap(config.space.image_near)(past.points[0][rows], archive.points)
         motion = continued(motion, rows, archive.points - origins, matched)
-    lost = past.present[:-1] & (gaps > LOST * jnp.maximum(typical, _SMALLEST_STEP_SIZE))
+    lost = past.present[:-1] & (gaps > LOST * jnp.maximum(typical, NARROWEST))
     past = Past(
         points=jnp.concatenate([archive.points[None], expected]),
         present=jnp.concatenate([archive.live[None], lost]),
@@ -95,18 +91,16 @@ def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Starts]
         trend=past.trend
         and past.trend.followed_by(jnp.min(jnp.where(archive.live, archive.values, jnp.inf))),
     )
-    known = jnp.where(typical < jnp.inf, typical, 0.03)
-    return past, starts_from(config, past, step_size(known, config.dimension))
+    known = jnp.where(typical < jnp.inf, typical, recipes.FIRST_STRIDE)
+    return past, jnp.full(past.present.shape, step_size(known, config.dimension))
 
 
 def step_size(displacement: Array, dimension: int) -> Array:
-    """Eq. 14, with a floor."""
-    return jnp.clip(
-        0.3 * displacement / math.sqrt(dimension), _SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE
-    )
+    """Eq. 14, with a floor, since a minimum that stood still last time may move now."""
+    return jnp.clip(0.3 * displacement / math.sqrt(dimension), NARROWEST, LARGEST_STEP_SIZE)
 
 
-def _forecast(past: Past) -> Array:
+def _expected(past: Past) -> Array:
     """Where the minima of the latest step are expected next."""
     if past.motion is None:
         return past.points[0]

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._core import readings
+from rsjax._core import recipes
+from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.dynamic.tracking import Watch
-from rsjax._core.niching.archive import Archive
-from rsjax._core.search import lockstep
-from rsjax._core.search.loop import first, is_going
-from rsjax._core.search.state import Batch, Seen, State, Status
-from rsjax._ops.control import branchless, when, with_row
+from rsjax._core.evaluations import Batch, Seen, first, row_shape, split
+from rsjax._core.loop import lockstep
+from rsjax._core.loop.state import State, Status
+from rsjax._ops.control import Scalar, branchless, when, with_row
 
 
 class Snapshot(NamedTuple):
@@ -29,21 +29,21 @@ class Snapshot(NamedTuple):
 
     archive: Archive
     seen: Seen
-    restarts: Array  # () since the last change that was noticed
+    restarts: Scalar  # since the last change that was noticed
 
 
 class _Present(NamedTuple):
     watch: Watch
-    values: Array  # (rows, ...) the readings of the pending batch
+    values: Array  # (rows, ...) what was told of the pending batch
     known: Array  # (rows,) which of them have been evaluated
-    evaluations: Array  # () in all, those included
+    evaluations: Scalar  # in all, those included
 
 
 class Timeline(NamedTuple):
     """A tracking search under the clock."""
 
     present: _Present
-    time: Array  # () t
+    time: Scalar  # t
     snapshots: Snapshot  # stacked, (steps, ...); filled before t
 
     @property
@@ -69,7 +69,7 @@ def blank(config: Config, key: Array) -> Timeline:
     snapshots = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (config.steps, *a.shape)), snapshot(watch)
     )
-    values = jnp.zeros((len(mask), *readings.shape(config)))
+    values = jnp.zeros((len(mask), *row_shape(config)))
     return Timeline(_Present(watch, values, jnp.zeros_like(mask), zero), zero, snapshots)
 
 
@@ -80,7 +80,7 @@ def ask(config: Config, timeline: Timeline) -> Batch:
 
 def tell(config: Config, timeline: Timeline, values: Array) -> Timeline:
     """Take the values of what `ask` gave."""
-    present = _tell(config, timeline.time, timeline.present, values)[0]
+    present = _tell(config, timeline.time, timeline.present, values, partial(tracking.tell, config))
     return _tick(config, timeline._replace(present=present))
 
 
@@ -95,6 +95,7 @@ def run_in_lockstep(
     config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
 ) -> Timeline:
     """The loop in its form for a `vmap`. The runs wait for each other at each time step."""
+    pass_on = partial(tracking.learn, config, recipe := recipes.moving_minima(config))
 
     def with_search(present: _Present, search: State) -> _Present:
         return present._replace(watch=present.watch._replace(search=search))
@@ -103,18 +104,18 @@ def run_in_lockstep(
     def time_step(timeline: Timeline) -> Timeline:
         time = timeline.time
 
-        def learn(present: _Present) -> tuple[_Present, Array]:
+        def learn(present: _Present) -> _Present:
             values = jax.vmap(lambda x: fun(x, time))(_ask(config, time, present).points)
-            return _tell(config, time, present, values, tracking.learn)
+            return _tell(config, time, present, values, pass_on)
 
-        stages = lockstep.Stages(
+        holder = lockstep.Holder(
             partial(_is_going, config, jnp.minimum(until, (time + 1) * config.budget)),
             learn,
             lambda present: present.watch.search,
             with_search,
             partial(_after_change, config) if config.detect else None,
         )
-        present = lockstep.advance(config, stages, timeline.present)
+        present = lockstep.advance(recipe, holder, timeline.present)
         return _tick(config, timeline._replace(present=present))
 
     end = jnp.minimum(until, config.steps * config.budget)
@@ -123,7 +124,8 @@ def run_in_lockstep(
 
 
 def _is_going(config: Config, limit: Array | int, present: _Present) -> Array:
-    return is_going(config, limit, present, lambda _, now: tracking.status(config, now.watch))
+    running = tracking.status(config, present.watch) == Status.RUNNING.value
+    return running & (present.evaluations < limit)
 
 
 def _ask(config: Config, time: Array, present: _Present) -> Batch:
@@ -137,16 +139,16 @@ def _tell(
     time: Array,
     present: _Present,
     values: Array,
-    pass_on: Callable[[Config, Watch, Array], Watch] = tracking.tell,
-) -> tuple[_Present, Array]:
-    """Note the values, and pass them on if they complete the batch. Also says whether they do."""
+    pass_on: Callable[[Watch, Array], Watch],
+) -> _Present:
+    """Note the values, and pass them on if they complete the batch."""
     mask = _ask(config, time, present).mask
-    spent = jnp.sum(readings.split(config, values, mask).charged)
+    spent = jnp.sum(split(config, values, mask).charged)
     fresh = mask[:, None] if config.constrained else mask
     values, known = jnp.where(fresh, values.astype(float), present.values), present.known | mask
     complete = jnp.all(known | ~tracking.ask(config, present.watch).mask)
-    watch = when(complete, lambda watch: pass_on(config, watch, values), present.watch)
-    return _Present(watch, values, known & ~complete, present.evaluations + spent), complete
+    watch = when(complete, lambda watch: pass_on(watch, values), present.watch)
+    return _Present(watch, values, known & ~complete, present.evaluations + spent)
 
 
 def _after_change(config: Config, present: _Present) -> _Present:

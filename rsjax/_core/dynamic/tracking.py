@@ -11,29 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core import readings
+from rsjax._core import recipes
+from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
-from rsjax._core.dynamic.change import Past, first_starts, no_past, respond, starts_from
-from rsjax._core.niching.archive import Archive
-from rsjax._core.restarts.plan import Starts, following
-from rsjax._core.restarts.survey import no_survey
-from rsjax._core.search import loop
-from rsjax._core.search.state import (
-    Batch,
-    Phase,
-    State,
-    Status,
-    blank_state,
-    if_adaptive,
-    rounding_error,
-    tolerance,
-)
-from rsjax._ops.control import choose, row, when
-from rsjax._ops.random import draw
+from rsjax._core.dynamic.change import Past, forecast_from, no_past, respond
+from rsjax._core.evaluations import Batch, is_hopeless, split
+from rsjax._core.loop import step
+from rsjax._core.loop.recipe import SEGMENT, Recipe
+from rsjax._core.loop.state import Stage, State, Status, blank_state
+from rsjax._core.restarts import scheduler
+from rsjax._core.restarts.interface import Forecast
+from rsjax._ops.control import Scalar, choose, row, typed_like, when
+from rsjax._ops.random import Stream, draw
 
 # Without a `tol`, a value that moves by less than this share of their scale has not changed.
 _FAINT = 1e-6
-_DEBT_KEPT = 0.9
 
 
 class Sentinels(NamedTuple):
@@ -42,7 +34,7 @@ class Sentinels(NamedTuple):
     points: Array  # (slots, D)
     values: Array  # (slots,)
     margins: Array | None  # (slots,) what the constraints gave there, if there are any
-    checks: Array  # () re-evaluations so far, which picks the next to be checked
+    checks: Scalar  # re-evaluations so far, which picks the next to be checked
 
 
 class Watch(NamedTuple):
@@ -51,8 +43,8 @@ class Watch(NamedTuple):
     search: State  # since the last change that was noticed
     sentinels: Sentinels
     past: Past
-    evaluations: Array  # () since the very start
-    changes: Array  # () noticed or announced
+    evaluations: Scalar  # since the very start
+    changes: Scalar  # noticed or announced
 
     @property
     def archive(self) -> Archive:
@@ -63,97 +55,94 @@ class Watch(NamedTuple):
 def blank(config: Config, key: Array) -> Watch:
     """A tracking search whose first batch is its sentinels."""
     past, zero = no_past(config), jnp.zeros((), int)
-    return _fresh(config, blank_state(config, key), past, first_starts(config, past), zero, zero)
+    forecast = forecast_from(config, past, jnp.zeros(()), zero)._replace(changed=jnp.array(False))
+    search, sentinels = _fresh(config, Stream(key, jnp.zeros((), jnp.uint32)), forecast)
+    return Watch(search, sentinels, past, zero, zero)
 
 
 def ask(config: Config, watch: Watch) -> Batch:
-    """The search's batch and then the sentinels to check, or first of all the sentinels alone."""
-    state = watch.search
-    baseline = config.detect & (state.phase == Phase.UNPLACED)
-    points = jnp.where(baseline, watch.sentinels.points, state.batch.points)
-    mask = baseline | loop.wanted(config, state)
-    checked = _to_check(config, watch)[0]
-    descending = (state.phase == Phase.EVOLVING) | (state.phase <= Phase.SLIDING)
-    checking = jnp.full(len(checked), config.detect & descending)
+    """The search's batch, and then the sentinels to check. A lone probe is not worth a check."""
+    state, checked = watch.search, _to_check(config, watch)[0]
+    due = config.detect & (state.steps > 0) & (state.restart.solver != SEGMENT)
     return Batch(
-        config.to_box(jnp.concatenate([points, checked])), jnp.concatenate([mask, checking])
+        config.to_box(jnp.concatenate([state.points, checked])),
+        jnp.concatenate([state.wanted, jnp.full(len(checked), due)]),
     )
 
 
-def tell(config: Config, watch: Watch, values: Array) -> Watch:
+def tell(config: Config, watch: Watch, rows: Array) -> Watch:
     """Take the values of what `ask` gave, and prepare the next batch."""
-    watch = learn(config, watch, values)
-    changed = watch.search.phase == Phase.CHANGED
-    watch = watch._replace(search=when(~changed, partial(loop.prepare, config), watch.search))
-    return when(changed, partial(after_change, config), watch)
+    recipe = recipes.moving_minima(config)
+    watch = learn(config, recipe, watch, rows)
+    watch = watch._replace(search=step.prepare(recipe, watch.search))
+    return when(watch.search.stage == Stage.CHANGED, partial(after_change, config), watch)
 
 
-def learn(config: Config, watch: Watch, values: Array) -> Watch:
+def learn(config: Config, recipe: Recipe, watch: Watch, rows: Array) -> Watch:
     """Pass the values to the search, unless a sentinel shows that the landscape has changed."""
     mask, state, sentinels = ask(config, watch).mask, watch.search, watch.sentinels
-    read, baseline = readings.split(config, values, mask), state.phase == Phase.UNPLACED
-    checks = read.values[config.slots :]
-    _, expected, margins = _to_check(config, watch)
-    slack = jnp.maximum(config.noise, tolerance(config, state.seen) / 10)
-    slack = jnp.maximum(slack, if_adaptive(config, _FAINT * _scale(sentinels)))
-    slack = jnp.maximum(slack, rounding_error(config, jnp.minimum(abs(checks), abs(expected))))
-    moved = abs(checks - expected) > slack
-    if sentinels.margins is not None:
-        own, now = jnp.split(read.violations + read.barriers, [config.slots])
-        moved |= abs(now - margins) > _FAINT * abs(margins) + rounding_error(config, 1 + abs(now))
-        sentinels = sentinels._replace(margins=jnp.where(baseline, own, sentinels.margins))
-    changed, own = jnp.any(mask[config.slots :] & moved), values[: config.slots]
-
-    sentinels = sentinels._replace(
-        values=jnp.where(baseline, read.values[: config.slots], sentinels.values),
-        checks=sentinels.checks + jnp.sum(mask[config.slots :]),
+    told, tolerance, slots = split(config, rows, mask), recipe.problem.tolerance, config.slots
+    checks, (_, expected, margins) = told.values[slots:], _to_check(config, watch)
+    allowed = jnp.maximum(config.noise, tolerance.at(state.seen.value) / 10)
+    allowed = jnp.maximum(allowed, tolerance.if_adaptive(_FAINT * _scale(sentinels)))
+    allowed = jnp.maximum(
+        allowed, tolerance.rounding_error(jnp.minimum(abs(checks), abs(expected)))
     )
-    state = when(~changed, lambda s: loop.learn(config, s, own, loop.wanted(config, s)), state)
+    moved, first = abs(checks - expected) > allowed, sentinels._replace(values=told.values[:slots])
+    if sentinels.margins is not None:
+        own, now = jnp.split(told.violations + told.barriers, [slots])
+        moved |= abs(now - margins) > _FAINT * abs(margins) + tolerance.rounding_error(1 + abs(now))
+        first = first._replace(margins=own)
+    sentinels = sentinels._replace(checks=sentinels.checks + jnp.sum(mask[slots:]))
     return watch._replace(
-        search=state._replace(phase=jnp.where(changed, Phase.CHANGED, state.phase)),
-        sentinels=sentinels,
-        evaluations=watch.evaluations + jnp.sum(read.charged),
+        search=when(
+            ~jnp.any(mask[slots:] & moved),
+            lambda state: step.learn(recipe, state, rows[:slots], state.wanted),
+            typed_like(state, state._replace(stage=Stage.CHANGED)),
+        ),
+        sentinels=choose(state.steps == 0, first, sentinels),
+        evaluations=watch.evaluations + jnp.sum(told.charged),
     )
 
 
 def after_change(config: Config, watch: Watch) -> Watch:
     """Turn the archive into history, and begin again from it."""
-    # If no minimum was found since the last change, the plan made then still stands.
-    assert watch.search.starts is not None
-    plan = (watch.past, starts_from(config, watch.past, watch.search.starts.step_sizes))
-    past, starts = when(
-        jnp.any(watch.archive.live), lambda _: respond(config, watch.past, watch.archive), plan
+    old = watch.search
+    assert old.forecast is not None
+    past, step_sizes = when(
+        jnp.any(old.archive.live),  # or else the forecast that was made last time still stands
+        lambda _: respond(config, watch.past, old.archive),
+        (watch.past, old.forecast.step_sizes),
     )
-    return _fresh(config, watch.search, past, starts, watch.evaluations, watch.changes + 1)
+    search, sentinels = _fresh(
+        config, old.stream, forecast_from(config, past, step_sizes, old.evaluations)
+    )
+    search = search._replace(costs=scheduler.after_change(old.costs))
+    return Watch(search, sentinels, past, watch.evaluations, watch.changes + 1)
 
 
 def status(config: Config, watch: Watch) -> Array:
     """A tracking search has no end of its own, but it pauses when its archive is full."""
-    code, refusals = watch.archive.full * Status.ARCHIVE_FULL.value, watch.search.seen.refusals
-    if refusals is None:
+    code, infeasible = watch.archive.full * Status.ARCHIVE_FULL.value, watch.search.seen.infeasible
+    if infeasible is None:
         return code
     xp = watch.changes.__array_namespace__()
-    return xp.where(readings.is_hopeless(config, refusals), Status.INFEASIBLE.value, code)
+    return xp.where(is_hopeless(config, infeasible), Status.INFEASIBLE.value, code)
 
 
-def _fresh(
-    config: Config, old: State, past: Past, starts: Starts, evaluations: Array, changes: Array
-) -> Watch:
-    stream, _, points = draw(old.stream, (config.slots, config.dimension))
-    if starts.pursuit is not None and old.pursuit is not None:
-        starts = starts._replace(pursuit=following(starts.pursuit, old.pursuit, old.evaluations))
-    state = blank_state(config, stream.key)._replace(
-        stream=stream, starts=starts, survey=starts.pursuit and no_survey(config)
+def _fresh(config: Config, stream: Stream, forecast: Forecast) -> tuple[State, Sentinels]:
+    """A search that knows only the forecast, and the sentinels that are its first batch."""
+    stream, (_, points) = draw(stream, (config.slots, config.dimension))
+    search = blank_state(recipes.moving_minima(config), stream.key)._replace(
+        stream=stream,
+        forecast=forecast,
+        points=points,
+        wanted=jnp.full(config.slots, config.detect),
     )
-    if state.multistart is not None and old.multistart is not None:
-        # Which kind of descent pays is likely to outlast a change.
-        debts = _DEBT_KEPT * old.multistart.debts
-        state = state._replace(multistart=state.multistart._replace(debts=debts))
     values = jnp.zeros(config.slots)
-    sentinels = Sentinels(
+    return search, Sentinels(
         points, values, values if config.constrained else None, jnp.zeros((), int)
     )
-    return Watch(state, sentinels, past, evaluations, changes)
 
 
 def _scale(sentinels: Sentinels) -> Array:
@@ -170,8 +159,7 @@ def _to_check(config: Config, watch: Watch) -> tuple[Array, Array, Any]:
     """
     sentinels, archive = watch.sentinels, watch.archive
     rows = jnp.arange(config.capacity)
-    count = 1 if config.method.hurry else max(1, config.slots // 10)
-    used = jnp.maximum(jnp.sum(archive.found_at > 0), 1)
+    used = jnp.maximum(archive.used, 1)
 
     def pick(check: Array) -> tuple[Array, Array, Any]:
         entry = jnp.min(jnp.where(archive.live & (rows >= check // 2 % used), rows, len(rows)))
@@ -182,4 +170,4 @@ def _to_check(config: Config, watch: Watch) -> tuple[Array, Array, Any]:
         unknown = jnp.array(jnp.nan) if config.constrained else None
         return choose((check % 2 == 1) & (entry < len(rows)), (*minimum, unknown), random)
 
-    return jax.vmap(pick)(sentinels.checks + jnp.arange(count))
+    return jax.vmap(pick)(sentinels.checks + jnp.arange(recipes.sentinel_checks(config)))

@@ -1,1 +1,1 @@
-"""Where the next restart begins."""
+"""Sources of restarts, and the scheduler that shares the budget among them."""

@@ -1,75 +1,86 @@
-"""Testing whether a minimum is isolated, by descents that begin beside it.
+"""Restarts beside a new minimum, which test whether it is isolated.
 
 On a curved valley floor the straight line between two minima always crosses a hill, so the
-hill-valley test takes a continuum for many minima. But a descent that begins beside an isolated
-minimum comes back to it, and on a continuum it ends level with it and stays away.
+hill-valley test takes a continuum for many minima. A perturbation test tells the two apart.
 
-That must happen twice. Minima that are merely dense fail close by, and one with a blunt bottom
-fails farther out.
+It shows a continuum only if it fails twice, after a short push and after a long one. Minima that
+are merely dense fail the first, and one with a blunt bottom fails the second.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.restarts.placing import beside
-from rsjax._ops.random import Stream, draw
+from rsjax._core.problem import Problem
+from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
+from rsjax._core.solvers import perturbation
+from rsjax._core.solvers.interface import Job
+from rsjax._ops.control import Scalar, choose, row
+from rsjax._ops.linalg import squared_norm
+from rsjax._ops.random import Draws
 
-NEAR, FAR = 5e-5, 2e-2  # where the two descents begin, as shares of the box
-_LEEWAY = 10  # an end stays away if its distance is within this factor of that of its start
-
-# A descent to an isolated minimum seldom ends more elongated or wider than this.
-_ELONGATED, _WIDE = 1e4, 1e-4
-
-
-class Isolation(NamedTuple):
-    """A test in progress."""
-
-    entry: Array  # () the archive row
-    reach: Array  # () how far from it the current descent began; 0 while there is no test
-
-    @property
-    def active(self) -> Array:
-        """Whether the current restart belongs to a test."""
-        return self.reach > 0
+SHORT_PUSH = 5e-5
+_LEEWAY = 10  # an end has stayed away if its distance is within this factor of the push
+_FEW = 4  # minima. A continuum soon yields more.
 
 
-def no_test() -> Isolation:
-    """The state between tests."""
-    return Isolation(jnp.zeros((), int), jnp.zeros(()))
+class Test(NamedTuple):
+    """The test that is due."""
+
+    entry: Scalar  # the archive row
+    push: Scalar  # how far from it the next restart begins; 0 if no test is due
 
 
-def is_suspect(entry: Array, condition: Array, width: Array, shapeless: Array) -> Array:
-    """Whether the descent to a new minimum looks as if it ended in a valley.
+@dataclasses.dataclass(frozen=True)
+class Isolation(Source[Test]):
+    """Tests the first few minima if they seem to lie in a valley, and then ever fewer of any kind.
 
-    An end that a quasi-Newton descent has led to is `shapeless`, but a continuum soon yields many.
+    So its cost grows as the logarithm of their number.
     """
-    return jnp.where(shapeless, entry >= 4, ~(condition < _ELONGATED) | (width > _WIDE))
 
+    problem: Problem
+    job: Job
 
-def after_new(entry: Array, suspect: Array) -> Isolation:
-    """A test of a new minimum that is `suspect`, or none.
+    def init(self) -> Test:
+        return Test(jnp.zeros((), int), jnp.zeros(()))
 
-    Only the first four rows are eligible, and then ever fewer, so the cost grows as a logarithm.
-    """
-    eligible = (entry < 4) | (entry & (entry + 1) == 0)
-    return Isolation(entry, jnp.where(eligible & suspect, NEAR, 0).astype(float))
+    def is_ready(self, progress: Progress, state: Test) -> Array:
+        return (state.push > 0) & ~progress.seen.flat & (progress.seen.noise == 0)
 
+    def propose(self, progress: Progress, state: Test, draws: Draws) -> tuple[Test, Job]:
+        geometry, minimum = self.problem.geometry, row(progress.archive.points, state.entry)
+        step = perturbation.push(geometry, minimum, state.push, draws.normal[0])
+        return state, self.job._replace(
+            point=geometry.moved(minimum, step), width=state.push / _LEEWAY
+        )
 
-def after_descent(
-    test: Isolation, level: Array, squared_distance: Array
-) -> tuple[Isolation, Array]:
-    """The rest of the test, and whether it has shown a continuum."""
-    ratio = jnp.sqrt(squared_distance) / test.reach
-    stayed = level & (ratio > 1 / _LEEWAY) & (ratio < _LEEWAY)
-    first = test.reach < 2 * NEAR
-    return test._replace(reach=jnp.where(stayed & first, FAR, 0).astype(float)), stayed & ~first
+    def observe(
+        self, progress: Progress, state: Test, outcome: Outcome, own: Array
+    ) -> tuple[Progress, Test]:
+        stayed = own & self._has_stayed_away(progress, state, outcome)
+        first = state.push < 2 * SHORT_PUSH
+        entry = outcome.entry
+        eligible = choose(entry < _FEW, outcome.end.in_valley, entry & (entry + 1) == 0)
+        onward = state._replace(push=choose(stayed & first, perturbation.FARTHEST, 0.0))
+        fresh = (outcome.case == Case.NEW) & eligible & ~stayed
+        state = choose(fresh, Test(entry, SHORT_PUSH), choose(own, onward, state))
+        seen = progress.seen._replace(flat=progress.seen.flat | (stayed & ~first))
+        return progress._replace(seen=seen), state
 
-
-def start(
-    stream: Stream, test: Isolation, point: Array, scale: Array
-) -> tuple[Stream, Array, Array]:
-    """Return the stream, and the mean and step size of the test's next descent."""
-    stream, normal, _ = draw(stream, point.shape)
-    return stream, beside(point, test.reach * scale, normal), test.reach / _LEEWAY
+    def _has_stayed_away(self, progress: Progress, test: Test, outcome: Outcome) -> Array:
+        """Whether the restart ended as low as the minimum, and about as far off as it began."""
+        geometry, tolerance, end = self.problem.geometry, self.problem.tolerance, outcome.end
+        archive = progress.archive
+        point, value, uncertainty = row(
+            (archive.points, archive.values, archive.uncertainty), test.entry
+        )
+        step_back = geometry.steps_to(end.point, point[None])[0]
+        left = perturbation.share_left(geometry, point, step_back, test.push)
+        level = outcome.case <= Case.KNOWN
+        if not self.problem.equations:  # all roots are level, but minima may be kept `within`
+            error = uncertainty.margin(squared_norm(step_back)) + end.uncertainty.error
+            tie = tolerance.at(progress.seen.value) + tolerance.if_adaptive(error)
+            level = jnp.abs(end.value - value) <= tie
+        return level & (left > 1 / _LEEWAY) & (left < _LEEWAY)

@@ -1,0 +1,121 @@
+"""The archive of minima and the adaptation of their taboo distances (eq. 5 and 6).
+
+Rows are only ever appended. A minimum that is beaten keeps its row and is marked as dropped, so
+the archive is also the exact log of what the search reported and when.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive.taboo import Taboos
+from rsjax._core.archive.uncertainty import Uncertainty, unmeasured
+from rsjax._core.geometry import Geometry
+from rsjax._ops.control import row, with_row
+from rsjax._ops.linalg import squared_norm
+from rsjax._ops.order import quantile
+
+
+class Archive(NamedTuple):
+    """A padded table of minima."""
+
+    points: Array  # (capacity, D) in the search's geometry
+    values: Array  # (capacity,)
+    taboo_distances: Array  # (capacity,) d̂
+    found_at: Array  # (capacity,) evaluations spent when the row was added; 0 in a free row
+    dropped_at: Array  # (capacity,) likewise when it was dropped; 0 while it stands
+    hits: Array  # (capacity,) restarts that have ended here; 0 if that was not recorded
+    uncertainty: Uncertainty  # (capacity,) each
+
+    @property
+    def live(self) -> Array:
+        """Which rows hold a minimum now."""
+        return (self.found_at > 0) & (self.dropped_at == 0)
+
+    @property
+    def used(self) -> Array:
+        """How many rows have been filled."""
+        return jnp.sum(self.found_at > 0)
+
+    @property
+    def taboos(self) -> Taboos:
+        """The minima, as points that repel."""
+        return Taboos(self.points, self.taboo_distances, self.live)
+
+    @property
+    def full(self) -> Array:
+        """Whether no free row is left."""
+        return self.found_at[..., -1] > 0
+
+    def steps_from(self, geometry: Geometry, point: Array) -> Array:
+        """(capacity, D) steps to the minima; inf for a row that cannot be this point's minimum."""
+        possible = self.live & ~geometry.differ_in_an_integer(point, self.points)
+        return jnp.where(possible[:, None], geometry.steps_to(point, self.points), jnp.inf)
+
+
+def empty_archive(capacity: int, dimension: int) -> Archive:
+    """An archive of free rows."""
+    never = jnp.zeros(capacity, int)
+    points = jnp.zeros((capacity, dimension))
+    values, distances = jnp.zeros(capacity), jnp.ones(capacity)
+    return Archive(points, values, distances, never, never, never, unmeasured((capacity,)))
+
+
+def append(archive: Archive, minimum: Archive) -> Archive:
+    """Fill the first free row. A search pauses as soon as its archive is full, so there is one."""
+    return with_row(archive, archive.used, minimum)
+
+
+def drop(archive: Archive, rows: Array, now: Array) -> Archive:
+    """Mark the live ones among `rows` (a mask) as dropped."""
+    return archive._replace(dropped_at=jnp.where(archive.live & rows, now, archive.dropped_at))
+
+
+def heading_for(steps: Array, move: Array, aim: Array | float) -> tuple[Array, Array]:
+    """The minimum nearest to where a `move` leads, and whether the move is aimed at it.
+
+    `steps` lead to the minima from where the move begins. It may miss by the share `aim` of that
+    way.
+    """
+    misses = squared_norm(steps - move[None])
+    entry = jnp.argmin(misses)
+    return entry, jnp.min(misses) < aim**2 * squared_norm(row(steps, entry))
+
+
+def default_taboo_distance(archive: Archive, percentile: int) -> Array:
+    """d̂ for a new minimum: 1 in an empty archive, and otherwise this percentile of the others'."""
+    live = archive.live
+    return jnp.where(jnp.any(live), quantile(archive.taboo_distances, live, percentile / 100), 1)
+
+
+def after_known(archive: Archive, entry: Array, new_share: float) -> Array:
+    """Case II, eq. 5: the minimum that was found again repels more, and the others less."""
+    others = jnp.maximum(jnp.sum(archive.live, dtype=float) - 1, 1)
+    return jnp.where(jnp.arange(len(archive.values)) == entry, 1, -(1 - new_share) / others)
+
+
+def after_local(archive: Archive, global_share: float) -> Array:
+    """Case III, eq. 6: no global minimum was reached, so all repel less."""
+    return -global_share / jnp.maximum(jnp.sum(archive.live, dtype=float), 1)
+
+
+def after_hits(archive: Archive, hits: Array, since: Array, new_share: float) -> Array:
+    """The rule of 2017: a minimum repels more if it got more than its share of recent `hits`.
+
+    `hits` counts, for each row, the descents that ended there after evaluation `since`.
+    """
+    old = archive.live & (archive.found_at <= since)
+    excess = hits - new_share * jnp.sum(hits) / jnp.maximum(jnp.sum(old, dtype=float), 1)
+    return jnp.where(old, jnp.sign(excess) * jnp.log1p(jnp.abs(excess)), 0)
+
+
+def adapted(archive: Archive, exponents: Array) -> Archive:
+    """The archive with each d̂ times exp(τ_d × exponent). The `after_` rules give the exponents."""
+    rate = 1 / math.sqrt(archive.points.shape[1])
+    # The limits only keep d̂² and its reciprocal finite, in float32 too.
+    scaled = jnp.clip(archive.taboo_distances * jnp.exp(rate * exponents), 1e-15, 1e15)
+    return archive._replace(
+        taboo_distances=jnp.where(archive.live, scaled, archive.taboo_distances)
+    )

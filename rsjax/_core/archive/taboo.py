@@ -1,0 +1,69 @@
+"""Taboo regions, and how far a point is from them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._ops.control import row
+from rsjax._ops.linalg import squared_distances
+
+# Uniform points among which a restart's mean is chosen.
+CANDIDATES = 192
+
+
+class Taboos(NamedTuple):
+    """Points that repel a population."""
+
+    points: Array  # (m, D)
+    distances: Array  # (m,) d̂, the radius of each region in standard deviations
+    active: Array  # (m,) false for padding and for points no better than the population
+
+
+class Balls(NamedTuple):
+    """Regions to stay out of."""
+
+    centres: Array  # (D, m)
+    weights: Array  # (m,) 1 / radius²; 0 for a region that does not count
+
+    @property
+    def any(self) -> Array:
+        """Whether some region counts."""
+        return jnp.any(self.weights > 0)
+
+
+def joined(first: Taboos, second: Taboos) -> Taboos:
+    """Both sets of taboo points."""
+    return Taboos(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
+
+
+def rejection_probability(separation: Array, taboo_distance: Array) -> Array:
+    """Φ(L + d̂) − Φ(L − d̂): an upper estimate of the share of samples rejected (eq. 10)."""
+    # Single precision is several times faster, and the result only meets a threshold of 1%.
+    far = ((separation + taboo_distance) / math.sqrt(2)).astype(jnp.float32)
+    near = ((separation - taboo_distance) / math.sqrt(2)).astype(jnp.float32)
+    return ((lax.erf(far) - lax.erf(near)) / 2).astype(float)
+
+
+def balls(taboos: Taboos) -> Balls:
+    """Lay the active taboo points out for `clearance`."""
+    return Balls(taboos.points.T, jnp.where(taboos.active, 1 / taboos.distances**2, 0))
+
+
+def clearance(points: Array, balls: Balls) -> Array:
+    """For each point, the most that all the balls can be scaled by and still leave it outside."""
+    weights = balls.weights[None]
+    squares = jnp.where(weights > 0, squared_distances(points, balls.centres) * weights, jnp.inf)
+    # Non-negative floats order as their bits do, and XLA vectorises only the minimum of integers.
+    least = jnp.min(lax.bitcast_convert_type(squares, jnp.result_type(int)), axis=1)
+    return jnp.sqrt(lax.bitcast_convert_type(least, squares.dtype))
+
+
+def placed(candidates: Array, taboos: Taboos, radius: Array | float) -> tuple[Array, Array]:
+    """The first candidate that is d̂ × `radius` from each taboo point, and that radius (III-E).
+
+    If there is none, it is the candidate with the most room, and the radius is lowered to fit.
+    """
+    radii = jnp.minimum(clearance(candidates, balls(taboos)), radius)
+    return row((candidates, radii), jnp.argmax(radii))

@@ -1,0 +1,43 @@
+"""How well the value of a minimum is known, and so which other values tie with it.
+
+Every quantity here is a difference of the objective's own values near a minimum, so its units, a
+constant term and a penalty elsewhere all drop out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# Two minima tie if they differ by less than f rises over this share of the way between them.
+TIE = 1e-4
+# A value lies above the lucky best of a noisy descent by at most this many measured ranges.
+NOISE_MARGIN = 4
+# A minimum's place is known to this share of the box or better, or else it is no minimum.
+RESOLVED = 1e-3
+
+
+class Uncertainty(NamedTuple):
+    """Of the value at the end of a descent."""
+
+    error: Array  # how far the true minimum may be from the value held
+    curvature: Array  # the least rise over squared distance that the descent has seen
+
+    def margin(self, squared_distance: Array | float) -> Array:
+        """By how much a better minimum at this distance may differ and still tie."""
+        return self.error + self.curvature * TIE**2 * squared_distance
+
+
+def unmeasured(shape: tuple[int, ...] = ()) -> Uncertainty:
+    """The uncertainty of a minimum that ties with others only within `tol`."""
+    return Uncertainty(jnp.zeros(shape), jnp.zeros(shape))
+
+
+def is_noisy(noise: Array, curvature: Array) -> Array:
+    """Whether noise blurs a minimum by more than a millionth of the box."""
+    return noise > curvature * 1e-12
+
+
+def is_blurred(squared_distance: Array, curvature: Array, error: Array) -> Array:
+    """Whether an `error` in the values could hide the rise of a minimum over this distance."""
+    return curvature * squared_distance < 16 * error

@@ -1,1 +1,0 @@
-"""Going downhill from one start."""

@@ -1,0 +1,85 @@
+"""The coordinates in which a search holds its points, and how it measures steps between them.
+
+A search for minima works in the unit `Cube`. A search for roots works in the user's `Box`, where a
+small root keeps its full precision. In both, a step of length 1 crosses the whole range of a
+variable, except where positive bounds span decades: there it follows the variable's size.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.space import Space
+
+
+class Cube(NamedTuple):
+    """Points have a column for each free variable."""
+
+    space: Space
+    smallest: Array | None  # `space.smallest_scales`; None to keep to the paper's single scale
+
+    def from_box(self, point: Array) -> Array:
+        """A point of the user's, in these coordinates."""
+        return self.space.to_cube(point[None])[0]
+
+    def from_uniform(self, uniform: Array, logarithmic: Array) -> Array:
+        """A point spread evenly over the box or, if `logarithmic`, evenly over its decades."""
+        if self.smallest is None:
+            return uniform
+        spaced = jnp.minimum(self.smallest * jnp.expm1(uniform * jnp.log1p(1 / self.smallest)), 1)
+        return jnp.where(logarithmic & jnp.isfinite(spaced), spaced, uniform)
+
+    def scale(self, point: Array) -> Array:
+        """(D,) the length in the cube of a step of 1 from this point."""
+        if self.smallest is None:
+            return jnp.ones_like(point)
+        least = jnp.finfo(point.dtype).tiny ** 0.4
+        return jnp.minimum(jnp.maximum(10 * (point + self.smallest), least), 1)
+
+    def movable(self, point: Array) -> np.ndarray:
+        """(D,) the variables in which a small step changes the point."""
+        return self.space.continuous
+
+    def steps_to(self, point: Array, others: Array) -> Array:
+        """(n, D) steps from a point to each of the others, by the shorter way round."""
+        point = self.space.snapped(point)
+        return (self.space.image_near(others, point) - point[None]) / self.scale(point)[None]
+
+    def moved(self, point: Array, step: Array) -> Array:
+        """The point after a step, which is reflected at the bounds."""
+        moved = self.space.image_near(point + step * self.scale(point), jnp.full_like(point, 0.5))
+        return 1 - jnp.abs(1 - jnp.abs(moved))
+
+    def differ_in_an_integer(self, point: Array, others: Array) -> Array | np.ndarray:
+        """(n,) which of the others have other integers, and so are never the same minimum."""
+        return self.space.differ_in_an_integer(point, others)
+
+
+class Box(NamedTuple):
+    """Points have a column for each variable. The methods are those of `Cube`."""
+
+    space: Space
+
+    def from_box(self, point: Array) -> Array:
+        return point
+
+    def from_uniform(self, uniform: Array, logarithmic: Array) -> Array:
+        cube = Cube(self.space, self.space.smallest_scales)
+        return self.space.to_box(cube.from_uniform(self.space.freed(uniform), logarithmic)[None])[0]
+
+    def movable(self, point: Array) -> Array:
+        return self.space.spans(point) > 0
+
+    def steps_to(self, point: Array, others: Array) -> Array:
+        return self.space.steps_to(point, others)
+
+    def moved(self, point: Array, step: Array) -> Array:
+        return self.space.moved(point, step[None])[0]
+
+    def differ_in_an_integer(self, point: Array, others: Array) -> Array:
+        return jnp.any(~self.movable(point)[None] & (others != point[None]), axis=1)
+
+
+Geometry = Cube | Box

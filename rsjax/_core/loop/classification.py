@@ -1,0 +1,100 @@
+"""Classifying the end of a descent as one of the paper's three cases, and archiving it.
+
+An end that is good enough gets a hill-valley test against each of its nearest minima in turn. It is
+new if there is a hill towards all of them. A descent that is only NEARING a minimum gets one test,
+and goes on if that meets a hill.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive import table
+from rsjax._core.archive.table import Archive
+from rsjax._core.loop.criteria import Neighbour
+from rsjax._core.loop.recipe import SEGMENT, Recipe
+from rsjax._core.loop.state import Restart
+from rsjax._core.restarts.interface import Case, Outcome
+from rsjax._core.solvers.interface import Context, End, Job, Reason
+from rsjax._ops.control import Scalar, choose, row, when
+from rsjax._ops.linalg import squared_norm
+
+
+class Classified(NamedTuple):
+    """The finding on an end."""
+
+    context: Context  # without the minima that the end has beaten
+    restart: Restart  # with the end, and the minimum that it is or may be at
+    case: Scalar  # a `Case`
+    probes: Job  # that are needed, if the case is UNDECIDED
+
+
+def classify(recipe: Recipe, context: Context, restart: Restart, report: End) -> Classified:
+    """Go on with the classification, after a descent or a test has stopped with this `report`."""
+    criteria, probed = recipe.criteria, restart.solver == SEGMENT
+    untested = restart._replace(
+        end=report, neighbour=report.entry, squared_distance=-1.0, neighbours=0
+    )
+    restart = choose(probed, restart, untested)
+    end, nearing = restart.end, restart.end.reason == Reason.NEARING
+    one_place = criteria.is_one_place(context, end, _neighbour(context, restart), report.value)
+    known = choose(
+        probed, (report.reason == Reason.NO_HILL) | one_place, end.reason == Reason.MERGED
+    )
+
+    context, good = criteria.admit(context, end)
+    distances = squared_norm(context.archive.steps_from(recipe.problem.geometry, end.point))
+    left = jnp.where(distances > restart.squared_distance, distances, jnp.inf)
+    more = (restart.neighbours < criteria.neighbours) & (jnp.min(left) < jnp.inf)
+    entry = choose(nearing, end.entry, jnp.argmin(left))
+    onward = restart._replace(
+        neighbour=entry, squared_distance=row(distances, entry), neighbours=restart.neighbours + 1
+    )
+    restart = choose(known, restart, onward)
+
+    case = choose(good, choose(more, Case.UNDECIDED, Case.NEW), Case.LOCAL)
+    case = choose(known, Case.KNOWN, choose(nearing, Case.UNDECIDED, case))
+    probes = recipe.job("segment", size=criteria.probes)._replace(
+        point=end.point,
+        value=criteria.hill(context, end, _neighbour(context, restart)),
+        width=choose(nearing, 1 / criteria.probes, 0.0),
+        entry=entry,
+    )
+    case = choose(end.reason == Reason.NO_DESCENT, Case.NO_DESCENT, case)
+    return Classified(context, restart, case, probes)
+
+
+def archived(
+    recipe: Recipe, context: Context, restart: Restart, case: Array
+) -> tuple[Context, Outcome]:
+    """Archive the end if it is new or improves on a known minimum, and count the hit."""
+    archive, end, now = context.archive, restart.end, context.evaluations
+    known, same = case == Case.KNOWN, _neighbour(context, restart)
+    is_same = known & (jnp.arange(len(archive.values)) == restart.neighbour)
+    archive = archive._replace(
+        hits=jnp.where(is_same, jnp.maximum(archive.hits, 1) + 1, archive.hits)
+    )
+    added = (case == Case.NEW) | (known & recipe.criteria.improves(context, end, same))
+
+    def add(archive: Archive) -> Archive:
+        taboo_distance, hits = choose(
+            known,
+            row((archive.taboo_distances, archive.hits), restart.neighbour),
+            (table.default_taboo_distance(archive, recipe.taboo_percentile), 1),
+        )
+        minimum = Archive(end.point, end.value, taboo_distance, now, 0 * now, hits, end.uncertainty)
+        return table.append(table.drop(archive, is_same, now), minimum)
+
+    flat = context.seen.flat | (known & recipe.criteria.is_continuum(context, end, same))
+    outcome = Outcome(end, case, choose(added, archive.used, restart.neighbour), restart.repelled)
+    context = context._replace(
+        archive=when(added, add, archive), seen=context.seen._replace(flat=flat)
+    )
+    return context, outcome
+
+
+def _neighbour(context: Context, restart: Restart) -> Neighbour:
+    archive = context.archive
+    value, uncertainty = row((archive.values, archive.uncertainty), restart.neighbour)
+    return Neighbour(value, uncertainty, restart.squared_distance)

@@ -1,0 +1,61 @@
+"""The loop in a form for many runs under one `vmap`, made of the same stages as `step.tell`.
+
+On a GPU every branch makes the host wait, and under `vmap` some run takes each branch at nearly
+every step. So this form has none. It does the common work at every step, and the decisions at fixed
+intervals, while the runs that need one wait masked. A run that waits draws no random number and
+spends no evaluation, so its path does not depend on the schedule.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+
+from rsjax._core.loop import step
+from rsjax._core.loop.outer import decide
+from rsjax._core.loop.recipe import Recipe
+from rsjax._core.loop.state import Stage, State
+from rsjax._ops.control import branchless, when
+
+# A pass of the loop has so many decisions, each after so many steps.
+DECISIONS, STEPS = 4, 8
+
+
+class Holder(NamedTuple):
+    """What the loop needs to know of a state that is a search, or holds one."""
+
+    is_going: Callable[[Any], Array]
+    learn: Callable[[Any], Any]  # evaluates the batch, and takes its values
+    search: Callable[[Any], State] = lambda state: state
+    with_search: Callable[[Any, State], Any] = lambda _, search: search
+    respond: Callable[[Any], Any] | None = None  # to a change; this leaves a batch ready
+
+
+def advance(recipe: Recipe, holder: Holder, state: Any) -> Any:
+    """Step for as long as the state is going. It ends with a batch ready, as it began."""
+
+    def is_at(stage: int, state: Any) -> Array:
+        return holder.search(state).stage == stage
+
+    def at(stage: int, act: Callable[[Recipe, State], State], state: Any) -> Any:
+        search = when(is_at(stage, state), partial(act, recipe), holder.search(state))
+        return holder.with_search(state, search)
+
+    def one_step(_: Array, state: Any) -> Any:
+        state = at(Stage.ASKING, step.propose, state)
+        return when(is_at(Stage.READY, state) & holder.is_going(state), holder.learn, state)
+
+    def steps(_: Array, state: Any) -> Any:
+        return at(Stage.STOPPED, decide, lax.fori_loop(0, STEPS, one_step, state))
+
+    def one_pass(state: Any) -> Any:
+        state = lax.fori_loop(0, DECISIONS, steps, state)
+        if holder.respond is None:
+            return state
+        return when(is_at(Stage.CHANGED, state), holder.respond, state)
+
+    with branchless():
+        return lax.while_loop(
+            lambda state: ~is_at(Stage.READY, state) | holder.is_going(state), one_pass, state
+        )

@@ -1,0 +1,46 @@
+"""A recipe: the solvers and the sources that make up a search."""
+
+from rsjax._core.loop.criteria import Minima, Roots
+from rsjax._core.problem import Problem
+from rsjax._core.restarts.interface import Source
+from rsjax._core.restarts.scheduler import Limit
+from rsjax._core.solvers.interface import Job, Solver, job_for
+from rsjax._core.solvers.segment import Segment
+
+SEGMENT = 0  # the index of the solver that probes for hills, which every search has
+
+
+class Recipe:
+    """It is put together while a step is traced, and the loop knows a method only through it.
+
+    Attributes:
+        solvers: By name. A `Job` gives one by its place in this order.
+        sources: By name. The scheduler prefers the later ones, within their `limits`.
+        finish: The job that goes on from a CONTRACTED end, if there can be one.
+        fallback: The job that goes on from an UNPROVEN end, if there can be one.
+    """
+
+    def __init__(self, criteria: Minima | Roots, capacity: int, taboo_percentile: int = 10) -> None:
+        self.criteria, self.capacity, self.taboo_percentile = criteria, capacity, taboo_percentile
+        self.problem: Problem = criteria.problem
+        self.solvers: dict[str, Solver] = {"segment": Segment(self.problem)}
+        self.sources: dict[str, Source] = {}
+        self.limits: list[Limit] = []
+        self.finish: Job | None = None
+        self.fallback: Job | None = None
+
+    def add_solver(self, name: str, solver: Solver) -> None:
+        """Add a solver, for which `job` then makes work."""
+        self.solvers[name] = solver
+
+    def add_source(self, name: str, source: Source, limit: Limit) -> None:
+        """Add a source, which goes before those added so far for as long as it is within `limit`.
+
+        The first one must always be ready.
+        """
+        self.sources[name] = source
+        self.limits.append(limit)
+
+    def job(self, solver: str, **options: float) -> Job:
+        """A job for this solver, with a `width`, a `size` or any of the `Rules`."""
+        return job_for(self.problem, list(self.solvers).index(solver), **options)

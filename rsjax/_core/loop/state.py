@@ -1,0 +1,127 @@
+"""The state of a search, and whether it goes on."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.archive.table import Archive, empty_archive
+from rsjax._core.config import Config
+from rsjax._core.evaluations import Seen, is_hopeless, nothing_seen
+from rsjax._core.loop.recipe import Recipe
+from rsjax._core.restarts.interface import Forecast
+from rsjax._core.restarts.scheduler import Costs, no_costs
+from rsjax._core.solvers.interface import Context, End, job_for, no_end
+from rsjax._ops.control import Scalar
+from rsjax._ops.random import Stream
+
+NOBODY = -1  # in place of the index of a solver or a source
+
+
+class Stage:
+    """What a search needs next. Between two steps it is always READY."""
+
+    READY = 0  # the values of its batch
+    ASKING = 1  # a batch from its solver
+    STOPPED = 2  # a decision, because its solver has stopped
+    CHANGED = 3  # tracking: a response, because the landscape has changed
+
+
+class Status(enum.IntEnum):
+    """Whether a search goes on, and if not, why."""
+
+    RUNNING = 0
+    BUDGET_SPENT = 1
+    ENOUGH_MINIMA = 2
+    ARCHIVE_FULL = 3  # a pause: nothing is lost, and the search goes on after `enlarge`
+    UNBOUNDED = 4  # the objective returned -inf
+    INFEASIBLE = 5  # no feasible point turns up
+
+
+class Restart(NamedTuple):
+    """The restart in progress, from its first job until its end has been classified."""
+
+    source: Scalar  # that proposed it
+    repelled: Scalar  # whether it keeps out of taboo regions
+    began_at: Scalar  # the search's `effort` then
+    solver: Scalar  # that is at work
+    previous: Scalar  # the one that was at work before, within this restart
+    end: End  # of its latest descent
+    neighbour: Scalar  # the archive row towards which that end is being probed
+    squared_distance: Scalar  # to that minimum; -1 before the first
+    neighbours: Scalar  # tested so far
+
+
+class State(NamedTuple):
+    """A search between two steps: a pytree of arrays whose shapes never change."""
+
+    stream: Stream
+    evaluations: Scalar  # spent so far
+    steps: Scalar  # batches told so far
+    restarts: Scalar  # ended so far
+    points: Array  # (rows, D) the batch, in the search's geometry
+    wanted: Array  # (rows,) which of them need a value, whatever the budget
+    archive: Archive
+    seen: Seen
+    forecast: Forecast | None  # only while tracking
+    stage: Scalar  # a `Stage`
+    bar: Scalar  # as in `Context`
+    restart: Restart
+    solvers: dict[str, Any]  # the state of each, by name
+    sources: dict[str, Any]  # likewise
+    costs: Costs
+
+    @property
+    def effort(self) -> Array:
+        """The points tried, infeasible ones included, so that a source pays for those too."""
+        infeasible = self.seen.infeasible
+        return self.evaluations if infeasible is None else self.evaluations + infeasible.total
+
+
+def blank_state(recipe: Recipe, key: Array) -> State:
+    """A search with an empty batch and no restart. Its first step begins one."""
+    problem, zero, nobody = recipe.problem, jnp.zeros((), int), jnp.array(NOBODY, int)
+    job, end = jax.tree.map(jnp.asarray, (job_for(problem, NOBODY), no_end(problem)))
+    return State(
+        stream=Stream(key, jnp.zeros((), np.uint32)),
+        evaluations=zero,
+        steps=zero,
+        restarts=zero,
+        points=jnp.zeros((problem.rows, problem.dimension)),
+        wanted=jnp.zeros(problem.rows, bool),
+        archive=empty_archive(recipe.capacity, problem.dimension),
+        seen=nothing_seen(problem),
+        forecast=None,
+        stage=jnp.array(Stage.READY, int),
+        bar=jnp.array(jnp.inf, float),
+        restart=Restart(
+            nobody, jnp.array(False), zero, nobody, nobody, end, zero, -jnp.ones(()), zero
+        ),
+        solvers={name: solver.init(job, None) for name, solver in recipe.solvers.items()},
+        sources={name: source.init() for name, source in recipe.sources.items()},
+        costs=no_costs(len(recipe.sources)),
+    )
+
+
+def context_of(recipe: Recipe, state: State) -> Context:
+    """What a solver may read."""
+    tolerance = recipe.problem.tolerance.at(state.seen.value)
+    return Context(state.archive, state.seen, state.evaluations, tolerance, state.bar)
+
+
+def status(config: Config, state: State) -> Array:
+    """A `Status`, as an integer array. The state may have NumPy leaves, with an axis of runs."""
+    xp = state.evaluations.__array_namespace__()
+    spent = state.evaluations >= config.budget
+    if not config.method.repair:  # a step may then evaluate nothing, so the steps are bounded too
+        spent |= state.steps // 2 > config.budget
+    enough = xp.sum(state.archive.live, axis=-1) >= config.max_minima
+    code = xp.where(state.archive.full, Status.ARCHIVE_FULL.value, Status.RUNNING.value)
+    if state.seen.infeasible is not None:
+        code = xp.where(is_hopeless(config, state.seen.infeasible), Status.INFEASIBLE.value, code)
+    code = xp.where(spent, Status.BUDGET_SPENT.value, code)
+    code = xp.where(enough, Status.ENOUGH_MINIMA.value, code)
+    return xp.where(state.seen.value == -np.inf, Status.UNBOUNDED.value, code)

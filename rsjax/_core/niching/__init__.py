@@ -1,1 +1,0 @@
-"""Keeping restarts apart, ending them, and telling their ends apart."""

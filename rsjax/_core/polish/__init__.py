@@ -1,0 +1,1 @@
+"""Polishing minima and roots with gradients, and differentiating them."""

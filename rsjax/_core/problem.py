@@ -1,0 +1,31 @@
+"""What solvers and sources may know of the problem. It says nothing of the method."""
+
+import dataclasses
+from typing import Generic, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.geometry import Box, Cube
+from rsjax._core.tolerance import Tolerance
+
+Coordinates = TypeVar("Coordinates", bound=Cube | Box, covariant=True)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem(Generic[Coordinates]):
+    """The facts that hold for a whole search. The numbers may be traced."""
+
+    geometry: Coordinates
+    dimension: int  # D, the columns of a point
+    rows: int  # in a batch
+    equations: int  # residuals that are to vanish; 0 to minimise
+    constrained: bool  # whether points can be infeasible
+    budget: Array | int
+    tolerance: Tolerance
+    within: Array | float  # local minima this near the best are kept too
+
+    def full(self, value: float) -> np.ndarray:
+        """A number in the shape of one point's value: a scalar, or one for each equation."""
+        return np.full((self.equations,) if self.equations else (), value, jnp.result_type(float))

@@ -1,0 +1,238 @@
+"""From a `Method` to the solvers and sources of a search. Only this module reads its switches."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+
+from rsjax._core.config import Config
+from rsjax._core.geometry import Box, Cube
+from rsjax._core.loop.criteria import Minima, Roots
+from rsjax._core.loop.recipe import Recipe
+from rsjax._core.problem import Problem
+from rsjax._core.restarts import nearest_better
+from rsjax._core.restarts.forecasts import Forecasts
+from rsjax._core.restarts.guesses import NARROWEST, Guesses
+from rsjax._core.restarts.hopping import Hopping
+from rsjax._core.restarts.isolation import Isolation
+from rsjax._core.restarts.multistart import Multistart
+from rsjax._core.restarts.nearest_better import NearestBetter
+from rsjax._core.restarts.repelled import LARGEST_STEP_SIZE, Repelled, Together
+from rsjax._core.restarts.scheduler import Limit
+from rsjax._core.solvers.bfgs.fold import Fold
+from rsjax._core.solvers.bfgs.solver import Bfgs
+from rsjax._core.solvers.cmsa import subpopulations
+from rsjax._core.solvers.cmsa.rates import rates
+from rsjax._core.solvers.cmsa.solver import Cmsa
+from rsjax._core.solvers.cmsa.stopping import Stopping
+from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
+from rsjax._core.solvers.marquardt import descent as marquardt
+from rsjax._core.solvers.marquardt.solver import Marquardt
+from rsjax._core.solvers.sampler import Sampler
+
+# A source that is cheap when it pays may cost this much for each variable, plus this share of what
+# the others cost.
+CREDIT, SHARE = 500, 0.12
+# Basin hopping is costly, so it waits until the paper's restarts have been in vain for this many
+# evaluations a variable. Then it gets this share of the budget, and less above D = 5.
+HOPPING_WAIT, HOPPING_SHARE = 2_000, 0.85
+
+FIRST_STRIDE = 0.03  # of BFGS from a random point
+HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share of its first width
+
+MEMORY = 4  # time steps for which a lost minimum is sought
+SHELL_TRIES, SHELL_SAMPLES = 4, 100  # for each lost minimum; the samples are for each variable
+ELITIST_WIDTH = 0.01  # below which the elites steer a population that explores a moving landscape
+CAPTURE = 0.35  # such a population ends with this share of its way to a better minimum left
+
+
+def minima(config: Config) -> Recipe:
+    """The search for the minima of a landscape that stands still."""
+    if config.method.subpopulations > 1:
+        return _with_subpopulations(config)
+    recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol)
+    _add_repelled(recipe, config)
+    if config.method.scouting:
+        share = max(HOPPING_SHARE * min(1, 5 / config.dimension) ** 1.5, SHARE / 2)
+        ratio = share / (1 - share)
+        _add_hopping(recipe, Limit(-ratio * HOPPING_WAIT * config.dimension, ratio))
+    _add_local_searches(recipe, config)
+    _add_guesses(recipe, config)
+    return recipe
+
+
+def moving_minima(config: Config) -> Recipe:
+    """The search between two changes. A value that moves is a change, so no noise is measured."""
+    method, dimension = config.method, config.dimension
+    recipe = _with_solvers(config, hurried=method.hurry, explores=predicts(config))
+    if predicts(config):
+        recipe.add_solver("sampler", Sampler(recipe.problem))
+        _add_repelled(recipe, config, nearest_better.WIDEST, elitist_below=ELITIST_WIDTH)
+        descent = _wide(recipe, elitist_below=ELITIST_WIDTH, capture=CAPTURE)
+        clusters = NearestBetter(
+            problem=recipe.problem, sampling=recipe.job("sampler"), descent=descent
+        )
+        recipe.add_source("nearest-better", clusters, Limit())
+    else:
+        _add_repelled(recipe, config)
+    if method.scouting:
+        _add_hopping(recipe, Limit(0, SHARE / 2))
+    _add_local_searches(recipe, config)
+
+    def add_forecasts(
+        name: str, job: Any, depth: int = forecast_depth(config), **options: Any
+    ) -> None:
+        shape, limit = (depth, config.capacity), Limit(CREDIT * dimension, SHARE)
+        source = Forecasts(
+            problem=recipe.problem, job=job, shape=shape, strikes_out=predicts(config), **options
+        )
+        recipe.add_source(name, source, limit if predicts(config) else Limit())
+
+    if predicts(config):
+        shell = recipe.job("sampler", size=SHELL_SAMPLES * dimension)
+        add_forecasts("shell", shell, tries=SHELL_TRIES, on_shell=True)
+    add_forecasts("forecasts", _wide(recipe))
+    if predicts(config) and method.newton:
+        # A descent that begins right on a minimum learns nothing of its shape.
+        add_forecasts("local forecasts", recipe.job("bfgs"), 1, offset=NARROWEST)
+    _add_guesses(recipe, config)
+    return recipe
+
+
+def roots(config: Config) -> Recipe:
+    """The search for roots."""
+    problem = _problem(config, Box(config.space), len(config.low))
+    recipe = Recipe(Roots(problem), config.capacity)
+    recipe.add_solver("marquardt", Marquardt(problem))
+    anywhere = recipe.job("marquardt", width=marquardt.WIDEST)
+    recipe.add_source("multistart", Multistart(problem, anywhere), Limit())
+    recipe.add_source(
+        "isolation", Isolation(problem, recipe.job("marquardt", persistent=True)), Limit()
+    )
+    _add_guesses(recipe, config)
+    return recipe
+
+
+def predicts(config: Config) -> bool:
+    """Tracking: whether the minima's places and value are extrapolated."""
+    return config.method.memory and config.method.pursuit
+
+
+def forecast_depth(config: Config) -> int:
+    """Tracking: the time steps whose minima are remembered."""
+    return MEMORY if config.method.memory else 1
+
+
+def sentinel_checks(config: Config) -> int:
+    """Tracking: the known points that are evaluated again with each batch."""
+    return 1 if config.method.hurry else max(1, config.slots // 10)
+
+
+def _problem(config: Config, geometry: Any, dimension: int) -> Problem:
+    return Problem(
+        geometry=geometry,
+        dimension=dimension,
+        rows=config.slots,
+        equations=config.equations,
+        constrained=config.constrained,
+        budget=config.budget,
+        tolerance=config.tolerance(jnp.zeros(())),
+        within=config.within,
+    )
+
+
+def _evolution_strategy(config: Config, *, measures_noise: bool = False, **stopping: bool) -> Cmsa:
+    method, space, dimension = config.method, config.space, config.dimension
+    problem = _problem(
+        config, Cube(space, space.smallest_scales if method.scouting else None), dimension
+    )
+    constants = rates(
+        dimension, config.first_offspring, config.slots, of_2017=method.subpopulations > 1
+    )
+    # Progress in a generation falls with the dimension, and so should the bar of rule 6.
+    local_threshold = method.local_threshold * (math.sqrt(10 / dimension) if method.scouting else 1)
+    return Cmsa(
+        problem=problem,
+        rates=constants,
+        stopping=Stopping(
+            problem=problem,
+            longest_history=constants.history,
+            merge_threshold=method.merge_threshold if method.merge else None,
+            local_threshold=local_threshold if method.local else None,
+            hands_over=method.newton,
+            **stopping,
+        ),
+        criticality_threshold=method.criticality_threshold,
+        repairs=method.repair,
+        renews_elites=method.elite,
+        measures_noise=measures_noise,
+    )
+
+
+def _with_subpopulations(config: Config) -> Recipe:
+    member = _evolution_strategy(config, measures_noise=config.method.adaptive_tol)
+    recipe = Recipe(Minima(member.problem), config.capacity, subpopulations.PERCENTILE)
+    solver = Subpopulations(member, config.method.subpopulations, config.first_offspring)
+    recipe.add_solver("subpopulations", solver)
+    job, new_share = recipe.job("subpopulations"), config.method.new_share
+    recipe.add_source(
+        "together", Together(job=job, capacity=config.capacity, new_share=new_share), Limit()
+    )
+    return recipe
+
+
+def _with_solvers(config: Config, **options: bool) -> Recipe:
+    cmsa = _evolution_strategy(config, **options)
+    recipe = Recipe(Minima(cmsa.problem), config.capacity)
+    recipe.add_solver("cmsa", cmsa)
+    if config.method.newton:
+        recipe.add_solver("bfgs", Bfgs(cmsa.problem, Fold.of(cmsa.problem.geometry)))
+        recipe.finish = recipe.job("bfgs")
+    if config.method.newton or cmsa.stopping.explores:
+        recipe.fallback = _narrow(recipe)
+    return recipe
+
+
+def _wide(recipe: Recipe, **rules: float) -> Any:
+    """A job for the evolution strategy as the paper has it."""
+    return recipe.job("cmsa", repelled=True, handover=HANDOVER, **rules)
+
+
+def _narrow(recipe: Recipe, **rules: float) -> Any:
+    """A job that feels no taboo. Along the boundary of a constraint it needs BFGS to finish."""
+    return recipe.job("cmsa", handover=HANDOVER * recipe.problem.constrained, **rules)
+
+
+def _add_repelled(
+    recipe: Recipe, config: Config, widest: float = LARGEST_STEP_SIZE, **rules: float
+) -> None:
+    method = config.method
+    source = Repelled(
+        job=_wide(recipe, **rules),
+        new_share=method.new_share,
+        global_share=method.global_share if method.archive else None,
+        widest=widest,
+    )
+    recipe.add_source("repelled", source, Limit())
+
+
+def _add_hopping(recipe: Recipe, limit: Limit) -> None:
+    recipe.add_source("hopping", Hopping(recipe.problem, _narrow(recipe)), limit)
+
+
+def _add_local_searches(recipe: Recipe, config: Config) -> None:
+    problem = recipe.problem
+    if config.method.newton:
+        source = Multistart(problem, recipe.job("bfgs", width=FIRST_STRIDE))
+        recipe.add_source("multistart", source, Limit(CREDIT * (problem.dimension + 1), SHARE))
+    if config.method.adaptive_tol:
+        recipe.add_source(
+            "isolation", Isolation(problem, recipe.job("cmsa", persistent=True)), Limit()
+        )
+
+
+def _add_guesses(recipe: Recipe, config: Config) -> None:
+    if config.guesses is not None:
+        solver = next(name for name in ("marquardt", "bfgs", "cmsa") if name in recipe.solvers)
+        job, points = recipe.job(solver, persistent=True), jnp.asarray(config.guesses, float)
+        recipe.add_source("guesses", Guesses(recipe.problem, job, points), Limit())

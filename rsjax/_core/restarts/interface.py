@@ -1,0 +1,84 @@
+"""What a source of restarts may read, and what it has to provide."""
+
+import abc
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from rsjax._core.archive.table import Archive
+from rsjax._core.evaluations import Seen
+from rsjax._core.solvers.interface import End, Job
+from rsjax._ops.control import Scalar
+from rsjax._ops.random import Draws
+
+Own = TypeVar("Own")
+
+
+class Case:
+    """The classification of a restart's end."""
+
+    UNDECIDED = 0  # more evaluations are needed first
+    NEW = 1  # Case I: a global minimum that is not in the archive
+    KNOWN = 2  # Case II: one that is
+    LOCAL = 3  # Case III: no global minimum
+    NO_DESCENT = 4  # there was nothing to classify
+
+
+class Outcome(NamedTuple):
+    """How a restart has ended."""
+
+    end: End
+    case: Scalar  # a `Case`
+    entry: Scalar  # in Cases I and II, the archive row that now holds the minimum
+    repelled: Scalar  # whether the restart kept out of taboo regions
+
+
+class Forecast(NamedTuple):
+    """Where the minima are expected after a change. Those of the latest time step come first."""
+
+    points: Array  # (depth, capacity, D)
+    step_sizes: Array  # (depth, capacity) σ of a restart at each
+    present: Array  # (depth, capacity) which rows hold a place
+    displacement: Scalar  # how far a minimum typically moves; inf while unknown
+    bound: Scalar  # no global minimum is expected above this value; inf while unknown
+    patience: Scalar  # evaluations with no minimum, after which the bound is taken to be wrong
+    changed: Scalar  # whether there has been a change yet
+
+
+class Progress(NamedTuple):
+    """What the search has found, since the last change if it is tracking."""
+
+    archive: Archive
+    seen: Seen
+    evaluations: Scalar
+    restarts: Scalar  # that have ended
+    forecast: Forecast | None  # only while tracking
+
+
+class Source(abc.ABC, Generic[Own]):
+    """A rule for where restarts begin, as pure functions over a state of its own."""
+
+    def init(self) -> Any:
+        """The state before any restart."""
+        return None
+
+    def is_ready(self, progress: Progress, state: Own) -> Array | bool:
+        """Whether it has a restart to propose."""
+        return True
+
+    @abc.abstractmethod
+    def propose(self, progress: Progress, state: Own, draws: Draws) -> tuple[Own, Job]:
+        """The next restart, from (CANDIDATES, D) random numbers."""
+
+    def watch(self, state: Own, points: Array, values: Array) -> Own:
+        """Learn from a batch of points, whoever asked for it."""
+        return state
+
+    def observe(
+        self, progress: Progress, state: Own, outcome: Outcome, own: Array
+    ) -> tuple[Progress, Own]:
+        """Learn from the end of any restart; `own` says whether this source proposed it.
+
+        What the whole search should know goes into the archive or the `Seen` of the progress.
+        """
+        return progress, state

@@ -1,0 +1,94 @@
+"""The paper's restarts, which begin wide and away from the known minima, and teach them d̂."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive import table
+from rsjax._core.archive.taboo import placed
+from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
+from rsjax._core.solvers.interface import Job
+from rsjax._ops.control import Scalar, choose
+from rsjax._ops.random import Draws
+
+LARGEST_STEP_SIZE = 0.3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Repelled(Source[Array]):
+    """Its state is the radius R that the next restart tries first (section III-E)."""
+
+    job: Job
+    new_share: float  # α_new
+    global_share: float | None  # α_global; None for the rule of 2017 in place of eq. 5 and 6
+    widest: float = LARGEST_STEP_SIZE
+
+    def init(self) -> Array:
+        return jnp.array(self._largest_radius, float)
+
+    def propose(self, progress: Progress, state: Array, draws: Draws) -> tuple[Array, Job]:
+        mean, radius = placed(draws.uniform, progress.archive.taboos, state)
+        job = self.job._replace(point=mean, width=jnp.minimum(2 * radius, self.widest))  # eq. 9
+        return jnp.minimum(1.04 * radius, self._largest_radius), job
+
+    def observe(
+        self, progress: Progress, state: Array, outcome: Outcome, own: Array
+    ) -> tuple[Progress, Array]:
+        """Any restart that felt the taboo regions shows whether they are too large or too small."""
+        archive, case = progress.archive, outcome.case
+        if self.global_share is None:
+            hits, since = _hits(progress, outcome), progress.evaluations - 1
+            exponents = table.after_hits(archive, hits, since, self.new_share)
+        else:
+            known = table.after_known(archive, outcome.entry, self.new_share)
+            local = table.after_local(archive, self.global_share)
+            exponents = (case == Case.KNOWN) * known + (case == Case.LOCAL) * local
+        return progress._replace(
+            archive=table.adapted(archive, outcome.repelled * exponents)
+        ), state
+
+    @property
+    def _largest_radius(self) -> float:
+        return math.sqrt(len(self.job.point)) / 2
+
+
+class Tally(NamedTuple):
+    """The ends of the subpopulations of one restart."""
+
+    hits: Array  # (capacity,) how many were at each row of the archive
+    began_at: Scalar  # evaluations spent before the restart
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Together(Source[Tally]):
+    """The restarts of 2017. Their solver places them, and d̂ is adapted once all have ended."""
+
+    job: Job
+    capacity: int
+    new_share: float
+
+    def init(self) -> Tally:
+        return Tally(jnp.zeros(self.capacity), jnp.zeros((), int))
+
+    def propose(self, progress: Progress, state: Tally, draws: Draws) -> tuple[Tally, Job]:
+        return state, self.job
+
+    def observe(
+        self, progress: Progress, state: Tally, outcome: Outcome, own: Array
+    ) -> tuple[Progress, Tally]:
+        exponents = table.after_hits(progress.archive, *state, self.new_share)
+        adapted = progress._replace(archive=table.adapted(progress.archive, exponents))
+        return choose(
+            outcome.case == Case.NO_DESCENT,
+            (adapted, self.init()._replace(began_at=progress.evaluations)),
+            (progress, state._replace(hits=state.hits + _hits(progress, outcome))),
+        )
+
+
+def _hits(progress: Progress, outcome: Outcome) -> Array:
+    """(capacity,) 1 at the global minimum that a restart has reached, if any."""
+    rows = jnp.arange(len(progress.archive.values))
+    return ((rows == outcome.entry) & (outcome.case <= Case.KNOWN)).astype(float)

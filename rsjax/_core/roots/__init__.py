@@ -1,1 +1,0 @@
-"""Finding every zero of a vector function."""

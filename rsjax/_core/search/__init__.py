@@ -1,1 +1,0 @@
-"""The state of a search, and the step that advances it."""

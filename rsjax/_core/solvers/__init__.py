@@ -1,0 +1,1 @@
+"""Solvers: what spends evaluations. Each does a job, and does not know why it was given it."""

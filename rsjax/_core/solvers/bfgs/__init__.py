@@ -1,0 +1,1 @@
+"""BFGS on finite differences: a local search for smooth problems."""

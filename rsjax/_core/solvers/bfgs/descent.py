@@ -1,0 +1,219 @@
+"""The steps of damped BFGS, with gradients from finite differences.
+
+The inverse Hessian is kept as a factor, and the differences are taken along that factor's rows. In
+those *whitened* coordinates the objective is about ½|z|², so the differences stay accurate however
+badly the problem is scaled. The descent knows no bounds: its points are folded into the cube.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.evaluations import Evaluated
+from rsjax._core.problem import Problem
+from rsjax._core.solvers.bfgs import barrier as barriers
+from rsjax._core.solvers.bfgs.barrier import Barrier
+from rsjax._ops.control import Scalar, choose, when
+from rsjax._ops.linalg import matmul, norm, squared_norm, total
+
+_DAMPING = 0.1  # a step may show no less than this share of the curvature that was expected
+_FLATTENING = 2  # the most by which one step may lower the curvature in all directions
+_LONGEST = 0.3  # a step, as a share of the box in each variable
+_DIFFERENCE = 1e-4  # as a share of the step
+_MOST_REJECTIONS = 6  # of one step
+_EARLY = 12  # the first steps may be far longer than the basin is wide, so they get more tries
+
+
+class Descent(NamedTuple):
+    """Each trial point is evaluated together with its D differences."""
+
+    point: Array  # (D,) the last one accepted, before folding
+    value: Scalar  # inf before the first
+    slope: Array  # (D,) the whitened gradient there
+    factor: Array  # (D, D) a whitened step z moves the point by z @ factor
+    move: Array  # (D,) the whitened step to the trial point
+    trial: Array  # (D + 1,) its value and those of its differences, known up to `cursor`
+    cursor: Scalar
+    rejections: Scalar  # of this step; after one, the trial point is evaluated alone
+    iterations: Scalar  # points accepted
+    stride: Scalar  # the length of the last step, or of the first before it is taken
+    gain: Scalar  # how far the value fell in the last step
+    fall: Scalar  # and in all of them
+    differences: Array  # (D,) their whitened lengths, once they have been asked for
+    barrier: Barrier | None  # only with constraints; `slope` is then that of f + μB
+
+    @property
+    def promise(self) -> Array:
+        """How far the quadratic model expects the value still to fall."""
+        promise = squared_norm(self.slope) / 2
+        return promise if self.barrier is None else promise + self.barrier.weight
+
+
+def init(problem: Problem, point: Array, factor: Array, stride: Array) -> Descent:
+    """A descent whose first step has the whitened length `stride`."""
+    count, zero, flat = jnp.zeros((), int), jnp.zeros(()), jnp.zeros_like(point)
+    return Descent(
+        point=point,
+        value=jnp.array(jnp.inf, float),
+        slope=flat,
+        factor=factor,
+        move=flat,
+        trial=jnp.zeros(len(point) + 1),
+        cursor=count,
+        rejections=count,
+        iterations=count,
+        stride=stride,
+        gain=zero,
+        fall=zero,
+        differences=flat,
+        barrier=barriers.no_barrier(point) if problem.constrained else None,
+    )
+
+
+def resumed(problem: Problem, descent: Descent, point: Array, stride: Array) -> Descent:
+    """A descent from another point nearby, which trusts the curvature that this one has learned."""
+    fresh = init(problem, point, descent.factor, stride)
+    return fresh._replace(value=descent.value, fall=descent.fall, barrier=descent.barrier)
+
+
+def ask(problem: Problem, descent: Descent) -> tuple[Descent, Array, Array]:
+    """Also returns the trial point and its differences, before folding, and which are needed."""
+    dimension, rows = problem.dimension, problem.rows
+    descent = descent._replace(differences=_differences(problem, descent))
+    offsets = descent.differences[:, None] * descent.factor
+    offsets = jnp.pad(offsets, ((1, max(rows - dimension - 1, 0)), (0, 0)))
+    index = jnp.arange(rows) + _first_row(problem, descent)
+    if rows <= dimension:
+        offsets = offsets.at[jnp.minimum(index, dimension)].get(mode="promise_in_bounds")
+    centre = descent.point + matmul(descent.move, descent.factor)
+    needed = (index >= descent.cursor) & (index < _end(problem, descent))
+    return descent, centre[None] + offsets, needed
+
+
+def tell(problem: Problem, descent: Descent, told: Evaluated, scale: Array, tol: Array) -> Descent:
+    """Take the values of what `ask` gave. `scale` is the local one."""
+    index, end = np.arange(problem.dimension + 1), _end(problem, descent)
+    fresh = (index >= descent.cursor) & (index < end)
+
+    def merged(new: Array, old: Array) -> Array:
+        if problem.rows <= problem.dimension:
+            new = new.at[jnp.clip(index - descent.cursor, 0, len(new) - 1)].get()
+        return jnp.where(fresh, new[: len(index)], old)
+
+    trial = merged(told.values, descent.trial)
+    rate, rise = total(descent.slope * descent.move), trial[0] - descent.value
+    if (barrier := descent.barrier) is not None:
+        barrier = barrier._replace(trial=merged(told.barriers, barrier.trial))
+        rise += barrier.weight * (barrier.trial[0] - barrier.height)
+    armijo = rise < 1e-4 * rate  # which a NaN fails
+    if problem.constrained:
+        armijo &= jnp.all((trial < jnp.inf) | (index >= end))
+    share = jnp.where(rise < jnp.inf, jnp.clip(rate / (2 * (rate - rise)), 0.1, 0.5), 0.2)
+    descent = descent._replace(trial=trial, barrier=barrier)
+    descent = choose(
+        choose(descent.iterations > 0, armijo, trial[0] < jnp.inf),
+        descent._replace(cursor=end),
+        descent._replace(move=share * descent.move, cursor=0, rejections=descent.rejections + 1),
+    )
+    return when(descent.cursor == len(trial), partial(_advanced, problem, scale, tol), descent)
+
+
+def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
+    """Whether the descent has come to rest, within rounding or well within `tol`, or is stuck."""
+    promise, eps = descent.promise, jnp.finfo(descent.value.dtype).eps
+    sloping = (promise > 0) & (promise < jnp.inf)
+    patience = _MOST_REJECTIONS + _EARLY * (descent.iterations < _EARLY)
+    stuck = choose(
+        descent.iterations > 0, (descent.rejections >= patience) | ~sloping, descent.rejections > 0
+    )
+    level = promise < problem.dimension * problem.tolerance.rounding * jnp.abs(descent.value)
+    level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
+    if descent.barrier is not None:
+        level |= descent.barrier.closed
+    long = descent.iterations > 1_000 + 20 * problem.dimension
+    return stuck | ((descent.iterations > 1) & (level | (descent.stride < eps**0.7) | long))
+
+
+def updated(factor: Array, slope: Array, move: Array, change: Array) -> tuple[Array, Array]:
+    """The BFGS update of the factor for a whitened `move` and `change` of slope; and the slope.
+
+    The change is damped as Powell does, so a straight stretch lengthens the steps along it.
+    """
+    squared, curved = squared_norm(move), total(move * change)
+    blend = jnp.where(curved < _DAMPING * squared, (1 - _DAMPING) * squared / (squared - curved), 1)
+    change = blend * change + (1 - blend) * move
+    curved = total(move * change)
+    turn = move / (jnp.sqrt(squared) * jnp.sqrt(curved)) - change / curved
+    factor = factor + turn[:, None] * matmul(move, factor)[None]
+    return factor, slope + turn * total(move * slope)
+
+
+def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Descent:
+    """Accept the trial point, learn from its slope, and aim the next step."""
+    value = old.trial[0]
+    slope = (old.trial[1:] - value) / old.differences
+    if (barrier := old.barrier) is not None:
+        first_weight = barriers.FIRST_SHARE * norm(slope) * old.stride
+        barrier = barrier._replace(
+            weight=jnp.where(old.value < jnp.inf, barrier.weight, first_weight),
+            height=barrier.trial[0],
+            slope=(barrier.trial[1:] - barrier.trial[0]) / old.differences,
+        )
+        slope += barrier.weight * barrier.slope
+    step, change, first = matmul(old.move, old.factor), slope - old.slope, old.iterations == 0
+    stride, gain = choose(first, (old.stride, 0.0), (norm(step / scale), old.value - value))
+
+    # The first step has the length that was asked for. It then shows the size of the curvature.
+    curved = total(old.move * change)
+    size = jnp.minimum(choose(curved > 0, curved / squared_norm(change), jnp.inf), 1 / _DAMPING)
+    size = choose(old.iterations == 1, size, jnp.clip(size, 1, _FLATTENING))
+    size = jnp.sqrt(choose(first, choose(old.value < jnp.inf, 1.0, stride / norm(slope)), size))
+
+    def learned(slope: Array) -> tuple[Array, Array]:
+        sized = old.factor * size, slope * size
+        return choose(first, sized, updated(*sized, old.move / size, change * size))
+
+    factor, slope = learned(slope)
+    longest = jnp.minimum(stride / _DAMPING, _LONGEST * problem.dimension**0.5)
+    if barrier is not None:
+        least = jnp.maximum(1e4 * problem.tolerance.rounding * jnp.abs(value), tol / 100)
+        barrier = barrier._replace(slope=learned(barrier.slope)[1])
+        taken = barriers.Step(old.point + step, gain, old.fall + gain, old.rejections > 0)
+        barrier, slope = barriers.adapted(barrier, taken, slope, least)
+    return old._replace(
+        barrier=barrier,
+        point=old.point + step,
+        value=value,
+        slope=slope,
+        factor=factor,
+        move=-slope * jnp.minimum(1, longest / norm(matmul(slope, factor) / scale)),
+        cursor=0,
+        rejections=0,
+        iterations=old.iterations + 1,
+        stride=stride,
+        gain=gain,
+        fall=old.fall + gain,
+    )
+
+
+def _differences(problem: Problem, descent: Descent) -> Array:
+    """The whitened length of each difference: well above rounding, and well below the step."""
+    rounding, lengths = problem.tolerance.rounding, norm(descent.factor)
+    wish = jnp.maximum(
+        _DIFFERENCE * norm(descent.move), 2 * jnp.sqrt(rounding * jnp.abs(descent.value))
+    )
+    sizes = total(jnp.abs(descent.factor * descent.point[None])) / lengths
+    least, most = jnp.finfo(sizes.dtype).eps ** 0.75 * sizes, rounding ** (1 / 3)
+    return jnp.where(descent.value < jnp.inf, jnp.clip(wish, least / lengths, most / lengths), most)
+
+
+def _first_row(problem: Problem, descent: Descent) -> Array | int:
+    return 0 if problem.rows > problem.dimension else descent.cursor
+
+
+def _end(problem: Problem, descent: Descent) -> Array:
+    alone = (descent.rejections > 0) & (descent.cursor == 0)
+    return choose(alone, 1, jnp.minimum(descent.cursor + problem.rows, problem.dimension + 1))

@@ -1,0 +1,1 @@
+"""The evolution strategy, CMSA, with taboo regions and the paper's six stopping rules."""

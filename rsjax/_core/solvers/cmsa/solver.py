@@ -1,0 +1,264 @@
+"""CMSA as a solver: one generation for each batch, and now and then a measurement of noise."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.archive.taboo import Taboos, clearance, joined
+from rsjax._core.archive.uncertainty import TIE
+from rsjax._core.evaluations import Evaluated
+from rsjax._core.geometry import Cube
+from rsjax._core.problem import Problem
+from rsjax._core.solvers.cmsa import records as tests
+from rsjax._core.solvers.cmsa import sampling
+from rsjax._core.solvers.cmsa.population import Individuals, Population, fresh_population, nobody
+from rsjax._core.solvers.cmsa.rates import Rates
+from rsjax._core.solvers.cmsa.recombination import directions_of, recombine
+from rsjax._core.solvers.cmsa.sampling import Generation
+from rsjax._core.solvers.cmsa.stopping import Descent, Stop, Stopping
+from rsjax._core.solvers.cmsa.uncertainty import measured
+from rsjax._core.solvers.interface import Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._ops.control import Scalar, choose, when
+from rsjax._ops.linalg import squared_norm, total
+from rsjax._ops.random import Draws
+
+REPEATS = 3  # evaluations of the best point, to measure noise
+HASTE = 1.5  # the factor on τ_σ of a hurried descent
+# A descent to an isolated minimum seldom ends with a larger condition number than this.
+_ELONGATED = 1e4
+
+
+class Evolution(NamedTuple):
+    """A job in progress."""
+
+    descent: Descent
+    generation: Generation
+    stop: Stop
+    continuing: Scalar  # whether it took over from another solver's best point
+    repeating: Scalar  # whether the next batch measures noise
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cmsa(Solver[Evolution]):
+    """The evolution strategy of the paper.
+
+    A descent that is not repelled begins narrow, so it keeps to the local scale as it moves.
+    """
+
+    problem: Problem[Cube]
+    rates: Rates
+    stopping: Stopping
+    criticality_threshold: float
+    repairs: bool  # or else a point outside the box ranks last, unevaluated
+    renews_elites: bool  # eq. 7
+    measures_noise: bool = False
+
+    def init(self, job: Job, last: Evolution | None) -> Evolution:
+        rows, dimension, repelled = self.problem.rows, self.problem.dimension, job.rules.repelled
+        population = fresh_population(job.point, job.value, job.width, len(self.rates.elites))
+        population = self._stretched(population, repelled, self.problem.geometry.scale(job.point))
+        records = tests.fresh_records(population, last and last.descent.records)
+        return Evolution(
+            descent=Descent(population, records, job.rules, job.point),
+            generation=sampling.undrawn(jnp.zeros((rows, dimension)), jnp.zeros(rows)),
+            stop=Stop(jnp.array(Reason.NOT_YET, int), jnp.array(False)),
+            continuing=(job.value < jnp.inf) & ~repelled,
+            repeating=jnp.array(False),
+        )
+
+    def ask(
+        self, context: Context, state: Evolution, draws: Draws, rivals: Taboos | None = None
+    ) -> tuple[Evolution, Request]:
+        """One round of sampling, outside the regions of better minima and of any `rivals`."""
+        drawn, request = self._drawn(context, state, draws, rivals)
+        if not self.measures_noise:
+            return drawn, request
+        best = self.problem.geometry.space.snapped(state.descent.population.best_point)
+        points = jnp.broadcast_to(best, request.points.shape)
+        repeats = Request(points, np.arange(len(points)) < REPEATS)
+        return choose(state.repeating, (state, repeats), (drawn, request))
+
+    def tell(
+        self, context: Context, state: Evolution, points: Array, told: Evaluated
+    ) -> tuple[Evolution, Array]:
+        if self.measures_noise:
+            repeating = state.repeating
+            state = when(~repeating, lambda state: self._evolved(context, state, told), state)
+            state = when(repeating, lambda state: self._with_noise(state, told.values), state)
+        else:
+            state = self._evolved(context, state, told)
+        return state, state.stop.reason != Reason.NOT_YET
+
+    def end(self, context: Context, state: Evolution, normal: Array) -> tuple[Evolution, End]:
+        problem, (population, records, rules, _) = self.problem, state.descent
+        relative = population.stretched(1 / problem.geometry.scale(population.mean))
+        contracted = (population.spread < records.first_spread) | state.continuing
+        reason = state.stop.reason
+        end = no_end(problem)._replace(
+            reason=jnp.where((reason == Reason.CONVERGED) & ~contracted, Reason.PLATEAU, reason),
+            point=problem.geometry.space.snapped(population.best_point),
+            value=population.best_value,
+            width=relative.spread / math.sqrt(problem.dimension),
+            entry=records.candidate,
+            noise=records.noise,
+        )
+        if problem.tolerance.adaptive is not None:
+            end = self._assessed(context, state, relative, end)
+        # If the descent goes on, the rule that has fired begins afresh.
+        calm = jnp.where(reason == Reason.ABANDONED, 0, records.calm)
+        handover = jnp.where(reason == Reason.CONTRACTED, 0, rules.handover)
+        descent = state.descent._replace(
+            records=records._replace(streak=0, calm=calm), rules=rules._replace(handover=handover)
+        )
+        return state._replace(descent=descent), end
+
+    def _drawn(
+        self, context: Context, state: Evolution, draws: Draws, rivals: Taboos | None
+    ) -> tuple[Evolution, Request]:
+        (population, records, rules, _), archive = state.descent, context.archive
+        better = archive.live & (archive.values < population.best_value)
+        taboos = Taboos(archive.points, archive.taboo_distances, better & rules.repelled)
+        taboos = taboos if rivals is None else joined(taboos, rivals)
+        regions = sampling.critical(
+            population, taboos, self.criticality_threshold, coarse=rivals is not None
+        )
+        points, log_step_sizes = sampling.mutated(population, draws.normal, self._step_rate(state))
+        if self.repairs:
+            points = sampling.repaired(points, population.mean, draws)
+
+        elites, rows, hemmed_in = population.elites, len(points), regions.any
+        pool = jnp.concatenate([points, elites.points])
+        clearances = when(
+            hemmed_in,
+            lambda _: clearance(population.whiten(pool), regions),
+            jnp.full(len(pool), jnp.inf, float),
+        )
+        generation, ready = sampling.after_round(
+            state.generation, points, log_step_sizes, clearances[:rows], self.rates.offspring
+        )
+        elites = elites._replace(present=elites.present & (clearances[rows:] >= 1))
+        descent = state.descent._replace(
+            population=population._replace(elites=elites),
+            records=records._replace(calm=jnp.where(hemmed_in, 0, records.calm + 1)),
+        )
+        mask = self.rates.offspring
+        if not self.repairs:
+            mask &= _outside(generation.points) == 0
+        state = state._replace(descent=descent, generation=generation)
+        return state, Request(generation.points, mask, ready)
+
+    def _evolved(self, context: Context, state: Evolution, told: Evaluated) -> Evolution:
+        """Update the population from the values of its offspring, then apply the stopping rules."""
+        problem, rates, (old, records, rules, origin) = self.problem, self.rates, state.descent
+        offspring = self._offspring(state, told)
+        population = recombine(
+            old,
+            offspring,
+            rates,
+            renew=self.renews_elites,
+            repaired=self.repairs and not problem.constrained,
+            elitist=self._is_elitist(state),
+        )
+        if problem.constrained:
+            # The rules wait while a descent makes its way, unhindered, to the feasible region.
+            nearer = old.elites.present[0] & (
+                population.elites.violations[0] < old.elites.violations[0]
+            )
+            records = choose(
+                nearer & (records.calm > 0), tests.fresh_records(old, records), records
+            )
+        scale = problem.geometry.scale(population.mean)
+        ratios = scale / problem.geometry.scale(old.mean)
+        population = self._stretched(population, rules.repelled, ratios)
+        relative = population.stretched(1 / scale)
+
+        records = tests.record(records, told.values, rates.offspring.sum(), relative.spread)
+        if (threshold := self.stopping.merge_threshold) is not None:
+            minima = context.archive.taboos
+            minima = minima._replace(distances=minima.distances * rules.repelled)
+            records = tests.watch_merge(records, population, minima, threshold)
+        descent = Descent(population, records, rules, origin)
+        edge = jnp.any(offspring.violations > 0)
+        stop = self.stopping(context, descent, relative, rates.history, edge)
+        state = state._replace(
+            descent=descent, generation=sampling.undrawn(*state.generation[:2]), stop=stop
+        )
+        if not self.measures_noise:
+            return state
+        return state._replace(repeating=self._is_noise_due(context, state))
+
+    def _offspring(self, state: Evolution, told: Evaluated) -> Individuals:
+        points = state.generation.points
+        offspring = nobody(*points.shape)._replace(
+            points=points,
+            log_step_sizes=state.generation.log_step_sizes,
+            violations=told.violations if self.repairs else told.violations + _outside(points),
+            values=told.values,
+            present=self.rates.offspring,
+        )
+        if self.renews_elites:
+            return offspring
+        return offspring._replace(
+            directions=directions_of(offspring, state.descent.population.mean)
+        )
+
+    def _is_noise_due(self, context: Context, state: Evolution) -> Array:
+        """Every H generations: until the first minimum, after a local search has failed, and once
+        noise has been seen."""
+        population, records, *_ = state.descent
+        wanted = (context.bar == jnp.inf) | state.continuing | (context.seen.noise > 0)
+        going = (state.stop.reason == Reason.NOT_YET) & (population.best_value < jnp.inf)
+        return wanted & going & (records.generation % self.rates.history == 1)
+
+    def _with_noise(self, state: Evolution, values: Array) -> Evolution:
+        """Note the range of the values at the best point, the lucky first one included."""
+        descent = state.descent
+        values = jnp.append(values[:REPEATS], descent.population.best_value)
+        low, high = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+        noise = jnp.where(high - low > self.problem.tolerance.rounding_error(low), high - low, 0)
+        descent = descent._replace(records=descent.records._replace(noise=noise))
+        return state._replace(descent=descent, repeating=False)
+
+    def _assessed(self, context: Context, state: Evolution, relative: Population, end: End) -> End:
+        """The end with its uncertainty, which may show that it was abandoned too soon."""
+        geometry, tolerance = self.problem.geometry, self.problem.tolerance
+        at_rest = state.stop.at_rest & geometry.space.continuous.any()  # or else it is exact
+        history = self.stopping.longest_history
+        uncertainty = measured(state.descent.records, end.value, history, at_rest)
+        # In a narrow valley progress is slow, and rule 6 takes that for a local minimum.
+        apart = squared_norm(geometry.steps_to(end.point, context.seen.point[None])[0])
+        hope = tolerance.if_adaptive(uncertainty.margin(jnp.minimum(apart, 1)) / TIE)
+        hopeful = (end.reason == Reason.ABANDONED) & (end.value < context.bar + hope)
+        # A descent that began at the bottom has learned no shape, so there is no telling.
+        elongated = ~(relative.condition < _ELONGATED) | (relative.spread > TIE)
+        return end._replace(
+            reason=jnp.where(hopeful, Reason.NOT_YET, end.reason),
+            uncertainty=uncertainty,
+            in_valley=jnp.where(state.continuing, tolerance.adaptive, elongated),
+        )
+
+    def _stretched(self, population: Population, repelled: Array, ratios: Array) -> Population:
+        if self.problem.geometry.smallest is None:
+            return population
+        return population.stretched(jnp.where(repelled, 1, ratios))
+
+    def _is_elitist(self, state: Evolution) -> Array | None:
+        """Whether elites steer. A lucky one would hold a wide population at a funnel's ripple."""
+        if not self.stopping.explores:
+            return None
+        return state.descent.population.spread < state.descent.rules.elitist_below
+
+    def _step_rate(self, state: Evolution) -> Array | float:
+        if not self.stopping.hurried:
+            return self.rates.step_rate
+        elitist = self._is_elitist(state)
+        return self.rates.step_rate * (HASTE if elitist is None else jnp.where(elitist, HASTE, 1))
+
+
+def _outside(points: Array) -> Array:
+    """How far each point lies outside the cube."""
+    return total(jnp.abs(points - jnp.clip(points, 0, 1)))

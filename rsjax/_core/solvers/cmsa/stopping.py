@@ -1,0 +1,139 @@
+"""The rules that end a descent of the evolution strategy: the paper's six, and three more."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive.table import heading_for
+from rsjax._core.geometry import Cube
+from rsjax._core.problem import Problem
+from rsjax._core.solvers.cmsa import records as tests
+from rsjax._core.solvers.cmsa.population import Population
+from rsjax._core.solvers.cmsa.records import PINNED, Records
+from rsjax._core.solvers.interface import Context, Reason, Rules, resolution
+from rsjax._ops.control import Scalar, row
+
+
+class Descent(NamedTuple):
+    """What the rules look at."""
+
+    population: Population
+    records: Records
+    rules: Rules
+    origin: Array  # (D,) the first mean
+
+
+class Stop(NamedTuple):
+    """The finding of the rules."""
+
+    reason: Scalar  # a `Reason`
+    at_rest: Scalar  # whether more generations would not have changed the value
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stopping:
+    """Which of the rules apply. One that does not is left out of the program."""
+
+    problem: Problem[Cube]
+    longest_history: int  # H at the smallest λ
+    merge_threshold: float | None  # T_merge of rule 5
+    local_threshold: float | None  # c_local of rule 6
+    hurried: bool = False  # whether to trade the precision of a place for speed
+    hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
+    explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
+
+    def __call__(
+        self, context: Context, descent: Descent, relative: Population, history: Array, edge: Array
+    ) -> Stop:
+        """The first rule that fires.
+
+        `relative` is the population in units of the local scale, and `edge` is whether some of
+        its last offspring were infeasible.
+        """
+        population, records, rules, _ = descent
+        recent = tests.recall(records, jnp.arange(self.longest_history))[:, 0]
+        degenerate = tests.ill_conditioned(population) & tests.ill_conditioned(relative)
+        stalled = degenerate | tests.stagnant(records, history)
+        converged = self._converged(context, records, relative, recent, history)
+        converged |= tests.collapsed(relative)
+        at_rest = degenerate | (converged & ~stalled)
+        if self.problem.constrained and self.hands_over:
+            # Against a boundary a population can shrink to nothing short of the minimum.
+            stalled |= edge & (converged | _is_too_thin(relative))
+            at_rest &= ~edge
+
+        fired = {Reason.STALLED: stalled, Reason.CONVERGED: converged}
+        if self.merge_threshold is not None:
+            fired[Reason.NEARING] = ~rules.persistent & self._nearing(context, descent, history)
+        if self.local_threshold is not None:
+            gap = population.best_value - context.bar
+            slow = tests.heading_for_local(records, recent, history, gap, self.local_threshold)
+            if self.explores:
+                slow |= self._captured(context, descent)
+            fired[Reason.ABANDONED] = ~rules.persistent & slow
+        if self.hands_over:
+            narrow = population.spread < rules.handover * jnp.minimum(records.first_spread, 1)
+            free = (records.calm > 0) & (population.best_value < jnp.inf)
+            fired[Reason.CONTRACTED] = narrow & free
+
+        first = jnp.array(Reason.NOT_YET, int)
+        for reason, fires in reversed(fired.items()):
+            first = jnp.where(fires, reason, first)
+        return Stop(first, at_rest)
+
+    def _converged(
+        self,
+        context: Context,
+        records: Records,
+        relative: Population,
+        recent: Array,
+        history: Array,
+    ) -> Array:
+        """Rule 3. Without a `tol` the limit is the noise, or the rounding, or else the width."""
+        tolerance, best, span = self.problem.tolerance, relative.best_value, context.tolerance / 10
+        if tolerance.adaptive is not None:
+            floor = jnp.maximum(records.noise, tolerance.rounding_error(best) / 10)
+            span = jnp.maximum(span, tolerance.if_adaptive(floor))
+        converged = tests.converged(records, recent, history, span)
+        if self.hurried:
+            converged |= tests.arrived(records, recent, best - context.seen.best_end, span)
+        if tolerance.adaptive is None:
+            return converged
+        if self.hurried:
+            pinned = (relative.spread < 10 * PINNED) & (records.generation >= history)
+        else:
+            pinned = tests.pinned(records, recent, history, relative)
+        return converged | (tolerance.adaptive & pinned)
+
+    def _nearing(self, context: Context, descent: Descent, history: Array) -> Array:
+        """Rule 5, up to its probes, which are the outer loop's business.
+
+        A descent that already beats the minimum is worth finishing. And no probe can be above an
+        infinite best, so that would merge with anything.
+        """
+        population, records, archive = descent.population, descent.records, context.archive
+        best = population.best_value
+        point, value, error = row(
+            (archive.points, archive.values, archive.uncertainty.error), records.candidate
+        )
+        no_better = best >= value - resolution(self.problem, context, best, records.noise, error)
+        apart = self.problem.geometry.differ_in_an_integer(population.best_point, point[None])[0]
+        return tests.merge_due(records, history) & no_better & (best < jnp.inf) & ~apart
+
+    def _captured(self, context: Context, descent: Descent) -> Array:
+        """Whether the mean has come most of the way from its origin to a better minimum."""
+        geometry, archive, population = self.problem.geometry, context.archive, descent.population
+        better = archive.live & (archive.values < population.best_value)
+        steps = jnp.where(
+            better[:, None], geometry.steps_to(descent.origin, archive.points), jnp.inf
+        )
+        move = geometry.steps_to(descent.origin, population.mean[None])[0]
+        return heading_for(steps, move, descent.rules.capture)[1]
+
+
+def _is_too_thin(relative: Population) -> Array:
+    """Whether rounding would soon decide which of its samples are feasible."""
+    thinnest = relative.step_size / jnp.sqrt(jnp.sum(relative.inverse**2))
+    return thinnest < jnp.finfo(thinnest.dtype).eps ** 0.65

@@ -1,0 +1,143 @@
+"""What a solver is given, what it may read while it works, and what it reports at the end."""
+
+import abc
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rsjax._core.archive.table import Archive
+from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, unmeasured
+from rsjax._core.evaluations import Evaluated, Seen
+from rsjax._core.problem import Problem
+from rsjax._ops.control import Scalar, typed_like
+from rsjax._ops.random import Draws
+
+# A local search is MERGED if its next step misses a minimum by less than this share of the way.
+AIM = 0.1
+
+Own = TypeVar("Own")
+
+
+class Rules(NamedTuple):
+    """How a descent is to behave. A solver ignores the rules that mean nothing to it."""
+
+    repelled: Any = False  # whether it keeps out of the taboo regions of better minima
+    persistent: Any = False  # whether it goes on when it heads for a known or a local minimum
+    handover: Any = 0.0  # it stops as CONTRACTED at this share of its first width
+    elitist_below: Any = np.inf  # its elites move the population only below this width
+    capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
+
+
+class Job(NamedTuple):
+    """Work for a solver."""
+
+    solver: Scalar  # its index in the recipe
+    point: Any  # (D,) where to begin
+    value: Any  # () or (equations,): the value there, inf if unknown; for probes, that of a hill
+    width: Scalar  # the first standard deviation or step; for probes, their spacing
+    size: Scalar  # how many samples or probes to take
+    entry: Scalar  # the archive row towards which to probe
+    rules: Rules
+
+
+class Reason:
+    """Why a solver stopped."""
+
+    NOT_YET = 0  # on a closer look it goes on
+    NO_DESCENT = 1  # its work has no end to classify
+    CONVERGED = 2
+    PLATEAU = 3  # its values are level, but it has not contracted
+    STALLED = 4  # it makes no progress
+    ABANDONED = 5  # it will not reach a global minimum
+    MERGED = 6  # it is certain to end at the minimum `entry`
+    NEARING = 7  # it may be in the basin of the minimum `entry`
+    CONTRACTED = 8  # it is narrow enough for a local search to finish it
+    UNPROVEN = 9  # its point is promising, but has not been shown to be a minimum
+    HILL = 10  # a probe was above both ends of its segment
+    NO_HILL = 11
+
+
+class End(NamedTuple):
+    """All that the outer loop learns of a solver's work."""
+
+    reason: Scalar  # a `Reason`
+    point: Any  # (D,) the best point
+    value: Scalar  # its value, or its largest residual
+    width: Scalar  # the last standard deviation or step
+    entry: Scalar  # an archive row, if the reason has one
+    uncertainty: Uncertainty
+    noise: Any  # () or (equations,): how much the value varies at this point; 0 if not measured
+    in_valley: Scalar  # whether the minimum may be part of a continuum
+
+
+class Context(NamedTuple):
+    """What the search has found so far."""
+
+    archive: Archive
+    seen: Seen
+    evaluations: Scalar  # spent so far
+    tolerance: Scalar  # by which any two values may differ and be equal
+    bar: Scalar  # a descent that ends above this will not be archived; inf while unknown
+
+
+class Request(NamedTuple):
+    """A solver's next batch."""
+
+    points: Any  # (rows, D)
+    mask: Any  # (rows,) which of them need a value
+    ready: Scalar = True  # if not, the solver wants to be asked again with new random numbers
+
+
+class Solver(abc.ABC, Generic[Own]):
+    """A way to spend evaluations, as pure functions over a state of its own.
+
+    `ask` and `tell` run at every step, so work that is needed only once belongs in `end`. After
+    `end` the solver may be asked to go on where it stopped.
+    """
+
+    has_lockstep_form: ClassVar[bool] = True  # false if a loop of its own depends on data
+
+    @abc.abstractmethod
+    def init(self, job: Job, last: Own | None) -> Own:
+        """Begin a job. `last` is the state after the one before, whose buffers may be reused."""
+
+    @abc.abstractmethod
+    def ask(self, context: Context, state: Own, draws: Draws) -> tuple[Own, Request]:
+        """Make the next batch, from (rows, D + 1) random numbers."""
+
+    @abc.abstractmethod
+    def tell(self, context: Context, state: Own, points: Array, told: Evaluated) -> tuple[Own, Any]:
+        """Learn from the batch, and say whether to stop."""
+
+    @abc.abstractmethod
+    def end(self, context: Context, state: Own, normal: Array) -> tuple[Own, End]:
+        """Report on the work, after `tell` has said to stop. `normal` is (D,) random numbers."""
+
+
+def job_for(problem: Problem, solver: int, width: float = 1, size: float = 0, **rules: Any) -> Job:
+    """A job under these `Rules`. A source fills in where it begins, and how wide."""
+    centre = np.full(problem.dimension, 0.5)
+    job = Job(solver, centre, problem.full(np.inf), float(width), int(size), 0, Rules(**rules))
+    return typed_like(job, job)
+
+
+def no_end(problem: Problem) -> End:
+    """The report on work that was no descent. A solver replaces the fields that it knows."""
+    centre, noise = np.full(problem.dimension, 0.5), problem.full(0)
+    end = End(Reason.NO_DESCENT, centre, np.inf, 0.0, 0, unmeasured(), noise, False)
+    return typed_like(end, end)
+
+
+def resolution(
+    problem: Problem, context: Context, value: Array, noise: Array, error: Array
+) -> Array:
+    """The least difference that means something, tolHistFun in the paper.
+
+    It is between a descent with this `value` and `noise`, and a minimum with this `error`.
+    """
+    if problem.tolerance.adaptive is None:
+        return context.tolerance / 10
+    own = jnp.maximum(NOISE_MARGIN * noise, problem.tolerance.rounding_error(value))
+    return context.tolerance / 10 + problem.tolerance.if_adaptive(jnp.maximum(error, own))

@@ -1,0 +1,1 @@
+"""Levenberg–Marquardt on finite differences: a local search for roots."""

@@ -1,0 +1,81 @@
+"""Levenberg–Marquardt as a solver: a descent, and then a test that its residuals vanish."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive.table import heading_for
+from rsjax._core.evaluations import Evaluated
+from rsjax._core.geometry import Box
+from rsjax._core.problem import Problem
+from rsjax._core.solvers.interface import AIM, Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._core.solvers.marquardt import descent as descents
+from rsjax._core.solvers.marquardt import vanishing
+from rsjax._core.solvers.marquardt.descent import Descent
+from rsjax._ops.control import Scalar, choose, when
+from rsjax._ops.linalg import norm
+from rsjax._ops.random import Draws
+
+
+class Search(NamedTuple):
+    """A job in progress."""
+
+    descent: Descent
+    persistent: Scalar
+    testing: Scalar  # whether the descent is over, and `test` has begun
+    test: vanishing.Test
+    entry: Scalar  # the archive row at which it is certain to end; -1 if none
+
+
+@dataclasses.dataclass(frozen=True)
+class Marquardt(Solver[Search]):
+    """A local search for a root from `job.point`, with the first trust radius `job.width`."""
+
+    problem: Problem[Box]
+
+    def init(self, job: Job, last: Search | None) -> Search:
+        descent, test = (
+            descents.init(self.problem, job.point, job.width),
+            vanishing.init(self.problem),
+        )
+        return Search(descent, job.rules.persistent, jnp.array(False), test, jnp.array(-1, int))
+
+    def ask(self, context: Context, state: Search, draws: Draws) -> tuple[Search, Request]:
+        tests = vanishing.ask(self.problem, state.test, state.descent)
+        return state, Request(
+            *choose(state.testing, tests, descents.ask(self.problem, state.descent))
+        )
+
+    def tell(
+        self, context: Context, state: Search, points: Array, told: Evaluated
+    ) -> tuple[Search, Array]:
+        def descended(_: object) -> tuple[Search, Array]:
+            descent = descents.tell(self.problem, state.descent, points, told)
+            steps = context.archive.steps_from(self.problem.geometry, descent.point)
+            entry, aimed = heading_for(steps, descent.move, AIM)
+            merged = aimed & descent.is_aimed & (norm(descent.move) < 2 * AIM) & ~state.persistent
+            over = descents.is_over(self.problem, descent)
+            testing = over & ~merged & vanishing.is_worthwhile(self.problem, descent)
+            new = state._replace(descent=descent, testing=testing, entry=choose(merged, entry, -1))
+            return new, merged | (over & ~testing)
+
+        def tested(_: object) -> tuple[Search, Array]:
+            test, over = vanishing.tell(self.problem, state.test, state.descent, told.values)
+            return state._replace(test=test), over
+
+        return when(state.testing, tested, when(~state.testing, descended, (state, state.testing)))
+
+    def end(self, context: Context, state: Search, normal: Array) -> tuple[Search, End]:
+        descent = state.descent
+        passed = state.testing & vanishing.is_passed(self.problem, state.test, descent)
+        reason = choose(passed, Reason.CONVERGED, Reason.ABANDONED)
+        return state, no_end(self.problem)._replace(
+            reason=choose(state.entry >= 0, Reason.MERGED, reason),
+            point=descent.point,
+            value=jnp.max(jnp.abs(descent.residuals)),
+            width=descent.stride,
+            entry=jnp.maximum(state.entry, 0),
+            noise=state.test.allowed,
+        )

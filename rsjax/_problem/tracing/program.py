@@ -1,0 +1,143 @@
+"""An objective as a JAX program, apart from the data that it reads."""
+
+import contextlib
+import dataclasses
+import hashlib
+import re
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from rsjax._ops.xla import checked_indices
+from rsjax._problem import returns
+from rsjax._problem.objective import Objective, is_numeric, leaves, map_leaves
+from rsjax._problem.tracing import constants
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A function of (x, *extra, *one run's data, *shared data).
+
+    Two are equal if they compute the same thing. So a function that is defined again, or that
+    closes over new data, reuses its compiled loop. It is only ever evaluated, since derivative
+    rules are no part of the comparison.
+    """
+
+    fingerprint: object
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
+    operations: frozenset[str] = dataclasses.field(compare=False)  # StableHLO's names
+    flops: float = dataclasses.field(compare=False)
+    calls_back: bool = dataclasses.field(compare=False)  # into Python
+    narrow: bool = dataclasses.field(compare=False)  # whether some of its floats are below 64 bits
+
+    def __call__(self, *inputs: Array) -> Array:
+        """The value, or a row of readings."""
+        parts = [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
+        return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
+
+    @property
+    def size(self) -> int:
+        """How many numbers the objective itself gives."""
+        return self.jaxpr.out_avals[0].size
+
+    @property
+    def rounding(self) -> float:
+        """The relative rounding error of the values."""
+        dtype = self.jaxpr.out_avals[0].dtype
+        return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
+
+
+class Traced(NamedTuple):
+    """A program and its data."""
+
+    program: Program
+    own: list[Any]  # each with a leading axis of runs
+    shared: list[Any]
+
+    def data_of(self, run: int) -> list[Any]:
+        """What follows the point and its extras in the calls of one run."""
+        return [leaf[run] for leaf in self.own] + self.shared
+
+
+def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool = False) -> Traced:
+    """Trace the objective. With `gradient`, the program gives the value and then the gradient.
+
+    Arrays and floats in `args` are traced. Python's ints and bools reach the function as they are,
+    because JAX's overflow, and cannot be a size or a condition.
+    """
+    own, arguments = leaves(objective.batched_args), leaves(objective.args)
+    shared = [leaf for leaf in arguments if is_traced(leaf)]
+
+    def readings(x: Array, *inputs: Array) -> tuple[Array, ...]:
+        data = iter(inputs[extras:])
+        batched = map_leaves(lambda _: next(data), objective.batched_args)
+        args = map_leaves(lambda leaf: next(data) if is_traced(leaf) else leaf, objective.args)
+        given = x, (*inputs[:extras], *args), batched
+        value = (returns.vector if objective.residuals else returns.scalar)(objective.at(*given))
+        return (value,) if objective.constraints is None else (value, objective.margins(*given))
+
+    def height(*inputs: Array) -> Array:
+        value, *margins = readings(*inputs)
+        return jnp.where(margins[0][0] > 0, jnp.inf, value) if margins else value
+
+    def with_gradient(*inputs: Array) -> Array:
+        return jnp.append(*jax.value_and_grad(lambda *a: height(*a).astype(float))(*inputs))
+
+    inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
+    with checked_indices():
+        closed = jax.make_jaxpr(with_gradient if gradient else readings)(*inputs)
+    if objective.residuals:
+        returns.require_equations(closed.out_avals[0].size)
+    # What an int in `args` has become is a number in an equation. A new one should compile nothing.
+    jaxpr, data = constants.lifted(closed, scalars=any(isinstance(a, int) for a in arguments))
+    jaxpr, digest = constants.detached(jaxpr)
+    return Traced(_summarised(ClosedJaxpr(jaxpr, []), digest, inputs + data), own, shared + data)
+
+
+_callers = threading.RLock()
+
+
+@contextlib.contextmanager
+def precision_for_callbacks(program: Program) -> Iterator[None]:
+    """XLA calls back on threads of its own, which see only JAX's global precision. So set that."""
+    if not program.calls_back:
+        yield
+        return
+    with _callers:
+        before = jax.enable_x64.get_global()
+        jax.config.update("jax_enable_x64", jax.enable_x64.value)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_enable_x64", before)
+
+
+def _summarised(jaxpr: ClosedJaxpr, digest: bytes, inputs: list[Any]) -> Program:
+    lowered = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*inputs)
+    text = lowered.as_text()
+    # The text does not say which Python function a callback calls, so none matches another.
+    calls_back = "callback" in text
+    return Program(
+        fingerprint=object() if calls_back else hashlib.sha256(digest + text.encode()).digest(),
+        jaxpr=jaxpr,
+        operations=frozenset(
+            re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
+        ),
+        flops=(lowered.cost_analysis() or {}).get("flops", 0.0),
+        calls_back=calls_back,
+        narrow=bool(re.search(r"f(16|32)>", text)),
+    )
+
+
+def is_traced(leaf: Any) -> bool:
+    """Whether a leaf of `args` is an input of the program. JAX would drop a subclass's meaning."""
+    special = isinstance(leaf, int) or (
+        isinstance(leaf, np.ndarray) and type(leaf) is not np.ndarray
+    )
+    return is_numeric(leaf) and not special

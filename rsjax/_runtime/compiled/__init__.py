@@ -1,0 +1,1 @@
+"""Advancing runs in compiled loops, which hold the objective."""

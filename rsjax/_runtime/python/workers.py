@@ -1,0 +1,137 @@
+"""Evaluating a batch of a Python objective in parallel."""
+
+import contextlib
+import ctypes
+import functools
+import math
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from typing import Any
+
+import jax
+
+from rsjax._problem import checks
+from rsjax._runtime.devices import cores
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+_Submit = Callable[..., Future[Any]]
+
+_SLICE_SECONDS = 0.2
+_PR_SET_PDEATHSIG = 1
+
+
+def checked_workers(workers: Any) -> int | Mapper:
+    """A map function as it is, or a number of workers; -1 is one for each core."""
+    if callable(workers):
+        return workers
+    if isinstance(workers, int) and workers == -1:
+        return cores()
+    return checks.integer(
+        "workers (a number, -1 for all cores, or a map function)", workers, 1, 1_024
+    )
+
+
+class OutOfTimeError(Exception):
+    """The time limit passed while a Python objective was being evaluated."""
+
+
+@contextlib.contextmanager
+def mapper(workers: int | Mapper, payload: object, deadline: float) -> Iterator[Mapper]:
+    """A map function over processes, or over threads if `payload` cannot be sent to a process.
+
+    Unless it is the plain `map`, it gives up at `deadline`, and leaves a hung call behind.
+    """
+    if workers == 1 or (callable(workers) and deadline == math.inf):
+        yield workers if callable(workers) else map
+    elif callable(workers):
+        with _threads(1) as submit:
+            yield lambda *job: _results([submit(lambda: list(workers(*job)))], deadline)[0]
+    else:
+        with (_processes if _can_be_sent(payload) else _threads)(workers) as submit:
+            yield lambda call, points: _results([submit(call, x) for x in points], deadline)
+
+
+def _results(futures: list[Future[Any]], deadline: float) -> list[Any]:
+    """Their results, or the first error as soon as there is one."""
+    # Waiting in slices lets Ctrl-C through even if the signal goes to another thread.
+    while (seconds := deadline - time.monotonic()) > 0:
+        done, pending = wait(futures, min(seconds, _SLICE_SECONDS), FIRST_EXCEPTION)
+        if not pending or any(future.exception() for future in done):
+            return [future.result() for future in futures if future in done]
+    raise OutOfTimeError
+
+
+def _can_be_sent(payload: object) -> bool:
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps(payload)
+    except Exception:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _processes(count: int) -> Iterator[_Submit]:
+    # Unlike the standard pool, loky sends lambdas and notebook functions, and never forks JAX.
+    import loky
+
+    pool = loky.ProcessPoolExecutor(
+        count,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+        env={"JAX_ENABLE_X64": str(int(jax.enable_x64.value))},
+    )
+    try:
+        yield pool.submit
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """Make this process end when its parent does, even by a kill."""
+    if sys.platform == "linux":  # the kernel acts even while a call holds the interpreter's lock
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_SLICE_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere the parent's id does not change when it ends
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[_Submit]:
+    """Daemon threads. Those of the standard pool would be waited for, even at exit."""
+    jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
+    double, closed = jax.enable_x64.value, threading.Event()
+
+    def serve() -> None:
+        with jax.enable_x64(double):
+            while (job := jobs.get()) and not closed.is_set():
+                future, call = job
+                try:
+                    future.set_result(call())
+                except BaseException as error:
+                    future.set_exception(error)
+
+    def submit(function: Callable[..., Any], *inputs: Any) -> Future[Any]:
+        jobs.put((future := Future[Any](), functools.partial(function, *inputs)))
+        return future
+
+    for _ in range(count):
+        threading.Thread(target=serve, daemon=True).start()
+    try:
+        yield submit
+    finally:
+        closed.set()
+        for _ in range(count):
+            jobs.put(None)

@@ -1,0 +1,1 @@
+"""Saving runs, and opening what any release has saved."""

@@ -1,0 +1,167 @@
+"""Checkpoints: a NumPy .npz file of the states, with a JSON header and no pickle.
+
+What a search has found, its counts and its pending batch open in every later release. The state of
+its solvers, sources and scheduler is used only if it still fits. If not, those begin afresh once
+the pending batch has been told.
+"""
+
+import dataclasses
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax._core.config import Config
+from rsjax._core.loop.recipe import SEGMENT
+from rsjax._core.loop.state import NOBODY
+from rsjax._core.machine import Machine
+from rsjax._core.method import FORMER_DEFAULTS, Method
+from rsjax._files import atomic
+from rsjax._problem.checks import shown
+from rsjax._runtime.runs import Runs, start
+from rsjax._runtime.storage.migration import Arrays, migrated
+
+FORMAT, VERSION = "rsjax-checkpoint", 3
+_WORK_IN_PROGRESS = re.compile(r"(.*search\.)?(stage|bar|restart|solvers|sources|costs)(\..*)?")
+
+StrPath = str | os.PathLike[str]
+
+
+def save(path: StrPath, runs: Runs, notes: dict[str, Any]) -> None:
+    """Write the runs atomically, with `notes` on what else they depend on."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": runs.machine.name,
+        "float64": bool(runs.states.archive.values.dtype == np.float64),
+        "config": described(runs.config),
+        "notes": notes,
+    }
+    with atomic(path) as file:
+        np.savez_compressed(
+            file, header=json.dumps(header), allow_pickle=False, **_by_name(runs.states)
+        )
+
+
+def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
+    """Read back what `save` wrote."""
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(str(arrays.pop("header")))
+            form, version, kind = header["format"], header["version"], header["kind"]
+        except Exception as error:  # zip, zlib, NumPy and JSON each have their own kinds
+            raise _unreadable(path) from error
+    if form != FORMAT:
+        raise _unreadable(path)
+    if version not in range(1, VERSION + 1):
+        raise ValueError(
+            f"the checkpoint {path} has format version {version}, and this rsjax reads versions "
+            f"up to {VERSION}: upgrade rsjax"
+        )
+    if kind != machine.name:
+        raise ValueError(
+            f"the checkpoint {path} is of a {kind} search, not a {machine.name} one: "
+            "open it with the function or class that wrote it"
+        )
+    try:
+        options = header["config"]["method"]  # only tracking heeds `pursuit`
+        options.setdefault("pursuit", kind == "static" and options.get("newton", False))
+        config = _config_from(header["config"])
+        with jax.enable_x64(header["float64"]):
+            blank = start(machine, config, range(len(next(iter(arrays.values()))))).states
+        if version < VERSION:
+            arrays = migrated(arrays, version, _by_name(blank), config)
+        states = jax.tree.unflatten(jax.tree.structure(blank), _leaves(arrays, _by_name(blank)))
+        return Runs(machine, config, states), dict(header["notes"])
+    except (AttributeError, LookupError, StopIteration, TypeError, ValueError) as error:
+        raise _unreadable(path) from error
+
+
+def resume(path: StrPath, fresh: Runs, notes: dict[str, Any], default_method: bool) -> Runs:
+    """The runs saved at `path`, which must be the same search as `fresh`; else `fresh`."""
+    if not Path(path).exists():
+        save(path, fresh, notes)  # a path that cannot be written fails now, not after an hour
+        return fresh
+    saved, saved_notes = load(path, fresh.machine)
+    if default_method and saved.config.method in map(Method.named, FORMER_DEFAULTS):
+        fresh = fresh._replace(config=dataclasses.replace(fresh.config, method=saved.config.method))
+    may_differ = {"capacity", "max_minima", "rounding"}
+    if fresh.machine.extras == 0 and fresh.config.budget > saved.config.budget:
+        may_differ.add("budget")
+    if fresh.config.equations == 1:  # as it is until a Python objective has been called
+        may_differ.add("equations")
+    if not saved.states.evaluations.any() and saved.config.equations < fresh.config.equations:
+        saved = saved.enlarged(dataclasses.replace(saved.config, equations=fresh.config.equations))
+    then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
+    for name, value in now.items():
+        if name not in may_differ and then.get(name) != value:
+            raise ValueError(
+                f"the checkpoint {path} is of another search: its {_ARGUMENT.get(name, name)} "
+                f"was {shown(then.get(name))}, not {shown(value)}. "
+                "Use the same settings, or another path"
+            )
+    sizes = {name: then[name] for name in ("capacity", "equations")}
+    return saved._replace(config=dataclasses.replace(fresh.config, **sizes))
+
+
+_ARRAYS, _TUPLES = ("low", "high", "guesses"), ("free", "kinds", "names")
+_ARGUMENT = {
+    "low": "lower bounds",
+    "high": "upper bounds",
+    "adaptive_tol": "tol's adaptation",
+    "guesses": "x0",
+    "constrained": "use of constraints",
+    "kinds": "kinds of variable",
+}
+
+
+def described(config: Config) -> dict[str, Any]:
+    """A configuration as JSON's types."""
+    lists = {
+        name: np.array(getattr(config, name), object).tolist() for name in (*_ARRAYS, *_TUPLES)
+    }
+    return dataclasses.asdict(config) | lists
+
+
+def _config_from(fields: dict[str, Any]) -> Config:
+    typed: dict[str, Any] = {"method": Method(**fields["method"])}
+    typed |= {name: np.array(fields[name], float) for name in _ARRAYS if fields.get(name)}
+    typed |= {name: tuple(fields.get(name, ())) for name in _TUPLES}
+    return Config(**(fields | typed))
+
+
+def _leaves(arrays: Arrays, blank: Arrays) -> list[np.ndarray]:
+    """The stored arrays in the order of the `blank` ones, which stand in for work that is lost."""
+
+    def fits(name: str) -> bool:
+        stored, wanted = arrays.get(name), blank[name]
+        return stored is not None and (stored.shape, stored.dtype) == (wanted.shape, wanted.dtype)
+
+    work = list(filter(_WORK_IN_PROGRESS.fullmatch, blank))
+    if not all(map(fits, work)):
+        # Tracking checks no sentinel beside a probe, so the batch depends on whether it is one.
+        (name,) = (name for name in work if name.endswith("restart.solver"))
+        solver = np.where(arrays[name] == SEGMENT, SEGMENT, NOBODY).astype(blank[name].dtype)
+        arrays = arrays | {name: blank[name] for name in work} | {name: solver}
+    if misfits := [name for name in blank if not fits(name)]:
+        raise ValueError(f"{misfits[0]} is missing, or has the wrong shape or type")
+    return [arrays[name] for name in blank]
+
+
+def _by_name(states: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(states)
+    }
+
+
+def _unreadable(path: StrPath) -> ValueError:
+    return ValueError(
+        f"{path} is not an rsjax checkpoint, or it is damaged. It was left as it is: "
+        "move it away or give another path"
+    )

@@ -1,0 +1,67 @@
+"""Bringing the arrays of an older checkpoint up to the current format.
+
+An array's name is the path of its leaf in the state. In a tracking search, the paths of the search
+proper have a prefix.
+"""
+
+import numpy as np
+
+from rsjax._core.config import Config
+from rsjax._core.loop.recipe import SEGMENT
+from rsjax._core.loop.state import NOBODY
+
+Arrays = dict[str, np.ndarray]
+
+# Parts of names in versions 1 and 2, and what they have become.
+_RENAMED = {
+    "archive.landings": "archive.hits",
+    "archive.levels.slack": "archive.uncertainty.error",
+    "archive.levels.curvature": "archive.uncertainty.curvature",
+    "seen.refusals": "seen.infeasible",
+    "batch.points": "points",
+    "starts.means": "forecast.points",
+    "starts.step_sizes": "forecast.step_sizes",
+    "starts.waiting": "forecast.present",
+    "starts.pursuit.displacement": "forecast.displacement",
+    "starts.pursuit.ceiling": "forecast.bound",
+    "starts.pursuit.patience": "forecast.patience",
+}
+# What those versions may lack. For each, the blank value means that nothing is known.
+_OPTIONAL = ("steps", "hits", "error", "curvature", "noise", "displacement", "bound", "patience")
+# Values of their `phase`: the batch was a probe, or no restart had begun.
+_PROBING, _UNPLACED = (1, 2), 7
+
+
+def migrated(old: Arrays, version: int, blank: Arrays, config: Config) -> Arrays:
+    """The arrays of version 1 or 2 in the current format. `blank` has those of a new search."""
+    arrays = {name: array for name, array in blank.items() if name.endswith(_OPTIONAL)}
+    for name, array in old.items():
+        for then, now in _RENAMED.items():
+            name = name.replace(then, now)
+        arrays[name] = array
+    if version == 1 and config.adaptive_tol:
+        _keep_tolerances(arrays, config)
+
+    (prefix,) = (name.removesuffix("wanted") for name in blank if name.endswith("wanted"))
+    phase = arrays[f"{prefix}phase"]
+    arrays[f"{prefix}restart.solver"] = np.where(np.isin(phase, _PROBING), SEGMENT, NOBODY)
+    if config.equations:
+        return arrays | {"wanted": arrays["present"]}
+    wanted = arrays[f"{prefix}batch.present"]
+    if not config.method.repair:
+        wanted = wanted & (arrays[f"{prefix}batch.violations"] == 0)
+    if prefix:
+        # The first batch after a change was the sentinels. Guesses were part of the forecast.
+        first = (phase == _UNPLACED)[:, None] & config.detect
+        sentinels = arrays[prefix.replace("search.", "sentinels.points")]
+        arrays[f"{prefix}points"] = np.where(first[..., None], sentinels, arrays[f"{prefix}points"])
+        arrays[f"{prefix}forecast.changed"] = np.ones(len(phase), bool)
+        wanted = wanted | first
+    return arrays | {f"{prefix}wanted": wanted}
+
+
+def _keep_tolerances(arrays: Arrays, config: Config) -> None:
+    """Version 1 scaled `tol` by the spread of the values. Its minima keep that as their error."""
+    for name in [name for name in arrays if name.endswith("archive.uncertainty.error")]:
+        spread = arrays[name.replace("archive.uncertainty.error", "seen.spread")][..., None]
+        arrays[name] = arrays[name] + config.tol * np.where(spread > 0, np.minimum(spread, 1), 1)

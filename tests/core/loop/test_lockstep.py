@@ -1,0 +1,104 @@
+"""The form for a `vmap` is the same search as the form for one run, with no branch in it."""
+
+import dataclasses
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, MINIMA, assert_same_points, himmelblau, run_on_himmelblau
+
+import rsjax
+from rsjax import functional
+from rsjax._core.loop import lockstep
+from rsjax._core.machine import CLOCKED, ROOTS, STATIC
+from rsjax._problem.settings import configure_tracking
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_each_run_of_a_batch_finds_all_with_exactly_its_budget():
+    results = rsjax.minimize_many(himmelblau, BOX, seeds=range(4), budget=9_001, batch_size=4)
+    alone = rsjax.minimize_many(himmelblau, BOX, seeds=range(4), budget=9_001)
+    for result, other in zip(results, alone, strict=True):
+        assert_same_points(result.minima, MINIMA, atol=1e-5)
+        assert result.nfev == 9_001
+        # Rounding makes the two forms part ways in time, but hardly before the first minimum.
+        assert abs(result.found_at.min() - other.found_at.min()) <= 12
+
+
+def test_the_schedule_does_not_change_a_path(monkeypatch):
+    config = functional.configure(BOX, budget=6_001, method="rs-cmsa-esii", capacity=8)
+    state = functional.init(config, jax.random.key(1))
+    one_run = run_on_himmelblau(config, state)
+    monkeypatch.setattr(lockstep, "STEPS", 3)
+    masked = STATIC.lockstep(config, himmelblau, state, config.budget)
+    assert one_run.restarts > 8
+    assert one_run.stream.draws > one_run.steps + one_run.restarts  # so samples were rejected
+    for name in ("evaluations", "steps", "restarts", "stream"):
+        chex.assert_trees_all_equal(getattr(masked, name), getattr(one_run, name))
+    np.testing.assert_array_equal(masked.archive.found_at, one_run.archive.found_at)
+
+
+def test_tracking_in_a_batch_notices_each_change_once():
+    histories = rsjax.track_many(
+        lambda x, t: himmelblau(x - 0.2 * t),
+        BOX,
+        seeds=[0, 1],
+        steps=3,
+        budget=4_001,
+        batch_size=2,
+    )
+    for history in histories:
+        assert (history.changes, history.nfev) == (2, 3 * 4_001)
+        for t, result in enumerate(history):
+            assert_same_points(result.minima, MINIMA + 0.2 * t)
+
+
+def test_roots_in_a_batch():
+    def equations(x):
+        return [x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7]
+
+    for result in rsjax.find_roots_many(equations, BOX, seeds=range(3), budget=901, batch_size=3):
+        assert_same_points(result.minima, MINIMA, atol=1e-6)
+        assert result.nfev == 901
+
+
+def sphere(x, *time):
+    return jnp.sum(x**2)
+
+
+def static_runs():
+    config = functional.configure([(0, 1)] * 10)
+    return lambda key: functional.run(config, sphere, STATIC.blank(config, key))
+
+
+def tracking_runs():
+    config = configure_tracking(
+        [(0, 1)] * 10, steps=3, budget=100, tol=None, within=0, noise=0, method=None
+    )
+    return lambda key: CLOCKED.lockstep(config, sphere, CLOCKED.blank(config, key), 300)
+
+
+def root_runs():
+    config = dataclasses.replace(functional.configure([(0, 1)] * 10), equations=10)
+    return lambda key: ROOTS.lockstep(config, jnp.cos, ROOTS.blank(config, key), 300)
+
+
+@pytest.mark.parametrize(
+    ("runs", "double", "loops"),
+    [(static_runs, True, 1), (tracking_runs, False, 2), (root_runs, True, 1)],
+)
+def test_for_cuda_only_the_outer_loops_depend_on_data(runs, double, loops):
+    with jax.enable_x64(double):
+        traced = jax.jit(jax.vmap(runs())).trace(np.zeros((4, 2), np.uint32))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    # A loop of known length compares its counter with a constant, and does nothing else.
+    conditions = re.findall(r"cond \{\n(.*?)\} do \{", text, re.DOTALL)
+    counted = r"\s*(.*stablehlo.constant.*\s*)?.*stablehlo.compare +LT.*\s*stablehlo.return.*\s*"
+    assert sum(not re.fullmatch(counted, condition) for condition in conditions) == loops
+    for operation in ("custom_call", "send", "sort", "dot_general", "scatter"):
+        assert f"stablehlo.{operation}" not in text
+    assert ("xf64>" in text) == double

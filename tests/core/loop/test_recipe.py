@@ -1,0 +1,96 @@
+"""A new solver or source is one class and one line of a recipe. Here is a toy one of each."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_same_points
+
+from rsjax import functional
+from rsjax._core import recipes
+from rsjax._core.machine import Machine
+from rsjax._core.problem import Problem
+from rsjax._core.restarts.interface import Source
+from rsjax._core.restarts.scheduler import Limit
+from rsjax._core.solvers.interface import Job, Reason, Request, Solver, no_end
+from rsjax._ops.control import choose, row
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+# Needles that no other solver would find, a little way inside the corners of the unit square.
+NEEDLES = np.array([[0.01, 0.02], [0.98, 0.01], [0.03, 0.99], [0.99, 0.97]])
+
+
+def needles(x):
+    distances = jnp.linalg.norm(NEEDLES - x[None], axis=1)
+    return jnp.where(
+        jnp.min(distances) < 0.04, jnp.min(distances) ** 2, 1 + jnp.sum((x - 0.5) ** 2)
+    )
+
+
+class Compass(NamedTuple):
+    point: jax.Array
+    value: jax.Array
+    width: jax.Array
+
+
+@dataclasses.dataclass
+class CompassSearch(Solver):
+    problem: Problem
+
+    def init(self, job, last):
+        return Compass(job.point, job.value, job.width)
+
+    def ask(self, context, state, draws):
+        steps = np.resize(np.r_[np.eye(2), -np.eye(2)], (self.problem.rows, 2))
+        points = jnp.clip(state.point[None] + state.width * steps, 0, 1)
+        return state, Request(points, np.arange(self.problem.rows) < 4)
+
+    def tell(self, context, state, points, told):
+        moved = Compass(*row((points, told.values), jnp.argmin(told.values)), state.width)
+        state = choose(moved.value < state.value, moved, state._replace(width=state.width / 2))
+        return state, state.width < 1e-7
+
+    def end(self, context, state, normal):
+        return state, no_end(self.problem)._replace(reason=Reason.CONVERGED, **state._asdict())
+
+
+@dataclasses.dataclass
+class Corners(Source):
+    job: Job
+
+    def init(self):
+        return jnp.zeros((), int)
+
+    def is_ready(self, progress, state):
+        return state < 4
+
+    def propose(self, progress, state, draws):
+        return state + 1, self.job._replace(point=jnp.stack([state % 2, state // 2]))
+
+
+def with_toys(config):
+    recipe = recipes.minima(config)
+    recipe.add_solver("compass", CompassSearch(recipe.problem))
+    recipe.add_source("corners", Corners(recipe.job("compass", width=0.01)), Limit())
+    return recipe
+
+
+@pytest.mark.parametrize("form", ["run", "lockstep"])
+def test_a_toy_solver_and_source_join_the_default_method(form):
+    config, machine = (
+        functional.configure([(0, 1)] * 2, budget=2_001, tol=1e-9),
+        Machine.of("toys", with_toys),
+    )
+    run = getattr(machine, form)
+    state = jax.jit(lambda key: run(config, needles, machine.blank(config, key), config.budget))(
+        np.zeros(2, np.uint32)
+    )
+    points, _, mask = jax.device_get(functional.minima(config, state))
+    assert_same_points(points[mask], NEEDLES, atol=1e-6)
+    spent = dict(zip(with_toys(config).sources, state.costs.spent, strict=True))
+    assert 0 < np.max(state.archive.found_at) <= spent["corners"] < state.evaluations == 2_001
+    assert spent["multistart"] > 0

@@ -1,0 +1,33 @@
+"""The placing of the paper's restarts (section III-E and eq. 9)."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import draws_of, progress_of
+
+from rsjax._core import recipes
+from rsjax._core.archive.taboo import CANDIDATES, Taboos, placed
+from rsjax.functional import configure
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("radius", [0.05, 0.7])
+def test_a_restart_is_placed_clear_of_every_region(radius):
+    points, distances = np.random.default_rng(1).random((6, 2)), np.arange(1.0, 7) / 2
+    taboos = Taboos(points, distances, np.ones(6, bool))
+    candidates = draws_of(50, CANDIDATES, 2).uniform
+    means, radii = jax.jit(jax.vmap(lambda each: placed(each, taboos, radius)))(candidates)
+    room = np.min(np.linalg.norm(means[:, None] - points[None], axis=2) / distances, axis=1)
+    np.testing.assert_allclose(radii, np.minimum(room, radius))
+    assert np.all(radii == radius) if radius < 0.1 else np.all(radii > 0.1)
+
+
+@pytest.mark.parametrize(
+    ("radius", "step_size", "following"), [(0.1, 0.2, 0.104), (0.2, 0.3, 0.208), (0.99, 0.3, 1)]
+)
+def test_first_step_size_and_next_radius(radius, step_size, following):
+    recipe = recipes.minima(configure([(0, 1)] * 4))
+    propose = jax.jit(recipe.sources["repelled"].propose)
+    state, job = propose(progress_of(recipe.problem), radius, draws_of(CANDIDATES, 4))
+    assert (job.width, state) == pytest.approx((step_size, following))

@@ -1,0 +1,55 @@
+"""The scheduler, on made-up sources whose restarts cost 100 evaluations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rsjax._core import recipes
+from rsjax._core.restarts import scheduler
+from rsjax._core.restarts.scheduler import Limit
+from rsjax.functional import configure
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def turns(limits, finds, restarts=20_000):
+    """The source of each restart. Those that `finds` marks get a new minimum every time."""
+
+    def one(costs, _):
+        source = scheduler.next_source(costs, limits, [True] * len(limits))
+        return scheduler.charged(costs, source, 100, jnp.array(finds)[source]), source
+
+    return np.asarray(jax.lax.scan(one, scheduler.no_costs(len(limits)), length=restarts)[1])
+
+
+def test_a_source_that_finds_nothing_gets_its_credit_and_then_its_ratio():
+    taken = turns([Limit(), Limit(1_000, 0.25)], [False, False])
+    assert taken[:11].tolist() == [1] * 10 + [0]
+    assert taken.mean() == pytest.approx(0.2, abs=1e-3)
+
+
+def test_a_source_that_pays_goes_on_beyond_its_credit():
+    assert turns([Limit(), Limit(1_000, 0.25)], [False, True])[:800].all()
+
+
+@pytest.mark.parametrize("finds", list(np.ndindex(2, 2, 2)))
+def test_no_source_of_the_default_method_starves_whichever_pay(finds):
+    recipe = recipes.minima(configure([(0, 1)] * 2))
+    limits = dict(zip(recipe.sources, recipe.limits, strict=True))
+    # The others are ready only for a few restarts.
+    taken = turns(
+        [limits[name] for name in ("repelled", "hopping", "multistart")], np.array(finds, bool)
+    )
+    assert set(taken[-5_000:]) == {0, 1, 2}
+
+
+def test_basin_hopping_waits_for_stagnation_and_gets_less_in_many_dimensions():
+    def hops(dimension, paper_finds):
+        limits = recipes.minima(configure([(0, 1)] * dimension)).limits[:2]
+        return turns(limits, [paper_finds, False])
+
+    assert not hops(2, False)[:39].any()  # 2,000 evaluations a variable
+    assert hops(2, False).mean() == pytest.approx(0.85, abs=0.01)
+    assert hops(2, True).mean() < 0.06
+    assert hops(20, False).mean() == pytest.approx(0.85 / 8, abs=0.01)

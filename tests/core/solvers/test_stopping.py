@@ -1,0 +1,96 @@
+"""The six rules that end a restart, each just short of firing and just past it."""
+
+import jax
+import numpy as np
+import pytest
+
+from rsjax._core.archive.taboo import Taboos
+from rsjax._core.solvers.cmsa import records as stopping
+from rsjax._core.solvers.cmsa.population import fresh_population
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+H = np.array(17)  # the history length at D = 2
+
+
+@jax.jit
+def _record(records, best, median):
+    return stopping.record(records, jax.numpy.stack([median + 1, best, median]), 3, 0.1)
+
+
+def after(bests, medians=None, calm=10_000):
+    records = stopping.fresh_records(stretched(1))
+    for best, median in zip(bests, bests if medians is None else medians, strict=True):
+        records = _record(records, float(best), float(median))
+    return records._replace(calm=np.array(calm)), stopping.recall(records, np.arange(H))[:, 0]
+
+
+def stretched(ratio, step_size=1.0):
+    factor = np.diag([1, 1 / ratio])
+    return fresh_population(np.zeros(2), np.inf, step_size, 1)._replace(
+        factor=factor, inverse=np.linalg.inv(factor)
+    )
+
+
+def test_1_condition_number():
+    fired = [bool(stopping.ill_conditioned(stretched(ratio))) for ratio in (1, 5e6, 2e7)]
+    assert fired == [False, False, True]
+
+
+def test_2_stagnation_needs_a_full_window_and_both_records_worse():
+    # The window, floor(120 + 0.2 g + 30 D / λ), first fits into g generations at g = 158.
+    rising, falling = np.arange(158.0), -np.arange(158.0)
+    assert stopping.stagnant(after(rising)[0], H)
+    assert not stopping.stagnant(after(rising[:-1])[0], H)
+    assert not stopping.stagnant(after(falling, rising)[0], H)
+    assert not stopping.stagnant(after(rising, 1_000 + falling)[0], H)
+
+
+def test_2_stagnation_reads_the_right_records_after_the_ring_has_wrapped():
+    # At g = 700 the window is 267, so it starts at generation 433.
+    for dip, expected in [(433, True), (413, False), (453, False)]:
+        values = np.ones(700)
+        values[dip : dip + 20] = 0
+        assert stopping.stagnant(after(values)[0], H) == expected
+
+
+def test_3_convergence():
+    def converged(bests):
+        return stopping.converged(*after(bests), H, 1e-6)
+
+    assert converged([5, *[0] * 16, 0.9e-6])
+    assert not converged([5, *[0] * 16, 1.1e-6])
+    assert not converged([0] * 16)
+    assert converged([np.inf] * 17)
+
+
+def test_4_collapse():
+    assert stopping.collapsed(stretched(100, 0.9e-12))
+    assert not stopping.collapsed(stretched(100, 1.1e-12))
+
+
+def test_5_merge_needs_one_and_the_same_candidate_for_a_tenth_of_the_history():
+    def due(*generations):
+        records = stopping.fresh_records(stretched(1))
+        for separations in generations:
+            # With d̂ = 1 and a threshold of 0.5, a minimum is mergeable within 4 deviations.
+            minima = Taboos(np.outer(separations, [0.1, 0]), np.ones(2), np.array([True, True]))
+            records = stopping.watch_merge(records, stretched(1, 0.1), minima, 0.5)
+        return int(records.candidate) if stopping.merge_due(records, H) else None
+
+    assert due([9, 3.9], [9, 3.9]) == 1
+    assert due([9, 3.9]) is None
+    assert due([9, 4.1], [9, 4.1]) is None
+    assert due([3, 3], [3, 3]) is None
+    assert due([3, 9], [9, 3]) is None
+
+
+def test_6_local_convergence():
+    def local(generations, gap, calm=10):  # W = 10
+        bests = 5 + 0.01 * (np.arange(generations) % 2)
+        return stopping.heading_for_local(*after(bests, calm=calm), H, gap, 0.04)
+
+    assert local(13, gap=0.26)
+    assert not local(13, gap=0.24)
+    assert not local(12, gap=0.26)
+    assert not local(13, gap=0.26, calm=9)
