@@ -27,7 +27,7 @@ def options(description: str, **defaults: int) -> argparse.Namespace:
 
 def forget_programs() -> None:
     """So that a change to one of the method's constants takes effect."""
-    solo.loop_of.cache_clear()
+    solo._loops.clear()
     jax.clear_caches()
 
 

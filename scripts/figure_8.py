@@ -4,7 +4,7 @@ import numpy as np
 from _common import save
 from matplotlib import pyplot
 
-from rsjax._core.niching.taboo import rejection_probability
+from rsjax._core.archive.taboo import rejection_probability
 
 DIMENSION, TABOO_DISTANCE = 5, 2.0
 

@@ -40,14 +40,15 @@ rsjax.plot.landscape(problem.fun, problem.bounds, resolution=400, ax=axes[0]).se
     "Vincent's function"
 )
 for ax, state in zip(axes[1:], shown, strict=True):
-    live, size = state.archive.live, SCALE * 9.75 * state.population.step_size
+    population = state.solvers["cmsa"].descent.population
+    live, size = state.archive.live, SCALE * 9.75 * population.step_size
     ax.plot(*np.meshgrid(turning_points, turning_points), "*", color="C0", markersize=4)
     for centre, distance in zip(
         config.to_box(state.archive.points[live]), state.archive.taboo_distances[live], strict=True
     ):
         ax.add_patch(pyplot.Circle(centre, size * distance, fill=False, color="C3", linewidth=0.8))
     ax.add_patch(
-        pyplot.Circle(config.to_box(state.population.mean[None])[0], size, fill=False, linewidth=2)
+        pyplot.Circle(config.to_box(population.mean[None])[0], size, fill=False, linewidth=2)
     )
     title = f"restart {state.restarts}: {live.sum()} found\n{state.evaluations:,} evaluations"
     ax.set(xlim=problem.bounds[0], ylim=problem.bounds[1], aspect="equal")

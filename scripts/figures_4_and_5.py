@@ -16,15 +16,14 @@ from jax import Array, lax
 from matplotlib import pyplot
 
 from rsjax import Method, functional
-from rsjax._core.config import longest_history
-from rsjax._core.niching import hill_valley, stopping
-from rsjax._core.search.generation import gap_to_archive
-from rsjax._core.search.state import Phase
+from rsjax._core.loop.recipe import SEGMENT
+from rsjax._core.solvers.cmsa import records as stopping
+from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._ops.control import choose
 from rsjax.benchmarks import Problem, cec2013
 from rsjax.functional import Config, State, Status
 
-RESOLUTION = 1e-6
+RESOLUTION, FRACTIONS = 1e-6, np.linspace(0.05, 0.95, 10)[:, None]
 Objective = Callable[[Array], Array]
 Rule = Callable[[Config, Objective, State, Array, Array], tuple[Array, Array]]
 
@@ -39,26 +38,30 @@ class Onlooker(NamedTuple):
 def merge_rule(
     config: Config, fun: Objective, state: State, memory: Array, threshold: Array
 ) -> tuple[Array, Array]:
-    archive, population = state.archive, state.population
-    records = state.records._replace(candidate=memory[0], streak=memory[1])
+    archive, (population, records, *_) = state.archive, state.solvers["cmsa"].descent
+    records = records._replace(candidate=memory[0], streak=memory[1])
     records = stopping.watch_merge(records, population, archive.taboos, threshold)
-    due = stopping.merge_due(records, longest_history(config))
-    start = archive.points[records.candidate]
-    fractions = hill_valley.merge_fraction(jnp.arange(hill_valley.PROBES))[:, None]
-    values = jax.vmap(fun)(config.to_box(start + fractions * (population.best_point - start)))
-    hills = hill_valley.is_hill(
-        values, archive.values[records.candidate], population.best_value, RESOLUTION
+    due, start = stopping.merge_due(records, history(config)), archive.points[records.candidate]
+    values = jax.vmap(fun)(config.to_box(start + FRACTIONS * (population.best_point - start)))
+    hills = (
+        values > jnp.maximum(archive.values[records.candidate], population.best_value) + RESOLUTION
     )
     return due & ~hills.any(), jnp.stack([records.candidate, jnp.where(due, 0, records.streak)])
 
 
 def local_rule(
-    config: Config, _: Objective, state: State, memory: Array, threshold: Array
+    config: Config, fun: Objective, state: State, memory: Array, threshold: Array
 ) -> tuple[Array, Array]:
-    history = jnp.array(longest_history(config))
-    recent = stopping.recall(state.records, jnp.arange(longest_history(config)))[:, 0]
-    gap = gap_to_archive(config, state)
-    return stopping.heading_for_local(state.records, recent, history, gap, threshold), memory
+    population, records, *_ = state.solvers["cmsa"].descent
+    recent, gap = (
+        stopping.recall(records, jnp.arange(history(config)))[:, 0],
+        population.best_value - state.bar,
+    )
+    return stopping.heading_for_local(records, recent, history(config), gap, threshold), memory
+
+
+def history(config: Config) -> int:
+    return rates(config.dimension, config.slots, config.slots).history
 
 
 def sweep(problem: Problem, method: Method, rule: Rule, thresholds: np.ndarray, seeds: int) -> Any:
@@ -69,7 +72,7 @@ def sweep(problem: Problem, method: Method, rule: Rule, thresholds: np.ndarray, 
 
     def look(old: State, new: State, onlooker: Onlooker, threshold: Array) -> Onlooker:
         fires, memory = rule(config, problem.fun, new, onlooker.memory, threshold)
-        fires &= (new.phase == Phase.EVOLVING) & (onlooker.flagged_at == 0)
+        fires &= (new.restart.solver != SEGMENT) & (onlooker.flagged_at == 0)
         going = onlooker._replace(
             memory=memory, flagged_at=jnp.where(fires, new.evaluations, onlooker.flagged_at)
         )

@@ -18,9 +18,10 @@ import numpy as np
 from _common import options, print_row
 from jax.experimental import topologies
 
+from rsjax._core import recipes
 from rsjax._core.config import Config
+from rsjax._core.loop import lockstep, step
 from rsjax._core.machine import CLOCKED, STATIC, Machine
-from rsjax._core.search import lockstep, loop
 from rsjax._ops import xla
 from rsjax._problem.settings import configure, configure_tracking
 from rsjax.benchmarks import cec2013
@@ -77,24 +78,26 @@ def one_pass(machine: Machine, form: Any, config: Config, fun: Callable) -> Coun
 def passes(config: Config, fun: Callable) -> tuple[int, int]:
     """That the slowest of the runs makes in each form, counted on the CPU."""
 
-    def learn(counted: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        values = jax.vmap(fun)(loop.ask(config, counted[0]).points)
-        return (loop.learn(config, counted[0], values), counted[1]), jnp.array(True)
+    recipe = recipes.minima(config)
 
-    stages = lockstep.Stages(
-        lambda counted: loop.is_going(config, config.budget, counted[0]),
+    def learn(counted: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        values = jax.vmap(fun)(step.ask(config, counted[0]).points)
+        return step.learn(recipe, counted[0], values), counted[1]
+
+    holder = lockstep.Holder(
+        lambda counted: STATIC.is_going(config, config.budget, counted[0]),
         learn,
         lambda counted: counted[0],
-        lambda counted, search: (search, counted[1] + 1),  # each step, decision and placement
+        lambda counted, search: (search, counted[1] + 1),  # at each step and each decision
     )
 
     def run(key: jax.Array) -> Any:
-        return lockstep.advance(config, stages, (STATIC.blank(config, key), jnp.zeros((), int)))
+        return lockstep.advance(recipe, holder, (STATIC.blank(config, key), jnp.zeros((), int)))
 
     states, counts = jax.jit(jax.vmap(run), compiler_options=xla.cpu_options(jax.devices()[0]))(
         KEYS
     )
-    return int(states.steps.max()), int(counts.max()) // (BATCHES + lockstep.DECISIONS + 1)
+    return int(states.steps.max()), int(counts.max()) // (BATCHES + lockstep.DECISIONS)
 
 
 def sphere(x: jax.Array, *time: jax.Array) -> jax.Array:

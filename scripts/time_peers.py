@@ -19,8 +19,8 @@ from modcma import c_maes
 from rsjax import Method
 from rsjax._experiments.cec_study import solve
 from rsjax._runtime import programs
-from rsjax._runtime.driver import Execution
 from rsjax._runtime.devices import cores
+from rsjax._runtime.driver import Execution
 from rsjax.benchmarks import Problem, cec2013
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)

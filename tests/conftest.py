@@ -1,6 +1,7 @@
 import gc
 import os
-import tempfile
+import shutil
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -17,18 +18,17 @@ hypothesis.settings.load_profile("rsjax")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX")
 gc.set_threshold(100_000, 50, 100)
 
-# One scratch cache for the workers and subprocesses of a test run, so that a program compiles once.
+# The workers and subprocesses share one cache of compiled programs, which later runs use too.
+CACHE = Path(__file__).parents[1] / ".tests_cache"
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    _scratch = tempfile.TemporaryDirectory(prefix="rsjax-tests-")
-    os.environ["XDG_CACHE_HOME"] = _scratch.name
+    os.environ["XDG_CACHE_HOME"] = str(CACHE)
     os.environ["MPLBACKEND"] = "Agg"
-
-    def pytest_unconfigure():
-        _scratch.cleanup()
-
+    if sum(path.stat().st_size for path in CACHE.glob("rsjax/*")) > 2**29:  # mostly of older code
+        shutil.rmtree(CACHE)
 
 for name, value in {
-    "jax_compilation_cache_dir": os.path.join(os.environ["XDG_CACHE_HOME"], "rsjax"),
+    "jax_compilation_cache_dir": str(CACHE / "rsjax"),
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
     "jax_traceback_in_locations_limit": 0,
 }.items():
     jax.config.update(name, value)

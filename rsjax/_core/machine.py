@@ -1,5 +1,6 @@
 """The kinds of search, behind the one interface that the runtime uses."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import State, Status, blank_state, status
 from rsjax._ops.control import extended, when
 
+RecipeFor = Callable[[Config], Recipe]
+
 
 class Machine(NamedTuple):
     """Pure functions over one type of state, which has `evaluations` and an `archive`."""
@@ -30,30 +33,12 @@ class Machine(NamedTuple):
     extras: int = 0  # how many things the objective gets between the point and the user's args
 
     @classmethod
-    def of(cls, name: str, recipe: Callable[[Config], Recipe]) -> "Machine":
+    def of(cls, name: str, recipe: RecipeFor) -> "Machine":
         """The search of a landscape that stands still, by the recipe for its configuration."""
-
-        def blank(config: Config, key: Array) -> State:
-            return blank_state(recipe(config), key)
-
-        def tell(config: Config, state: State, rows: Array) -> State:
-            return step.tell(recipe(config), state, rows)
-
-        def in_lockstep(
-            config: Config, fun: Callable[..., Array], state: State, until: Any
-        ) -> State:
-            parts = recipe(config)
-            if not all(solver.has_lockstep_form for solver in parts.solvers.values()):
-                return machine.run(config, fun, state, until)
-
-            def learn(state: State) -> State:
-                return step.learn(parts, state, jax.vmap(fun)(step.ask(config, state).points))
-
-            holder = lockstep.Holder(partial(machine.is_going, config, until), learn)
-            return lockstep.advance(parts, holder, state)
-
-        machine = cls(name, blank, step.ask, tell, status, in_lockstep)
-        return machine
+        blank, tell, in_lockstep = (
+            _ByRecipe(each, recipe) for each in (_blank, _tell, _in_lockstep)
+        )
+        return cls(name, blank, step.ask, tell, status, in_lockstep)
 
     def is_going(self, config: Config, until: Array | int, state: Any) -> Array:
         """Whether the search is neither over nor paused, and has not spent `until` evaluations."""
@@ -106,6 +91,40 @@ def evaluated(
         full = jnp.any(batch.mask[few:])
         otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
     return when(due, partial(first_rows, rows), otherwise)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByRecipe:
+    """As `functools.partial`, but a copy is equal to it and so shares its compiled programs."""
+
+    function: Callable[..., Any]
+    recipe: RecipeFor
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(self.recipe, *arguments)
+
+
+def _blank(recipe: RecipeFor, config: Config, key: Array) -> State:
+    return blank_state(recipe(config), key)
+
+
+def _tell(recipe: RecipeFor, config: Config, state: State, rows: Array) -> State:
+    return step.tell(recipe(config), state, rows)
+
+
+def _in_lockstep(
+    recipe: RecipeFor, config: Config, fun: Callable[..., Array], state: State, until: Any
+) -> State:
+    machine, parts = Machine.of("", recipe), recipe(config)
+    if not all(solver.has_lockstep_form for solver in parts.solvers.values()):
+        return machine.run(config, fun, state, until)
+
+    def learn(state: State) -> State:
+        return step.learn(parts, state, jax.vmap(fun)(step.ask(config, state).points))
+
+    return lockstep.advance(
+        parts, lockstep.Holder(partial(machine.is_going, config, until), learn), state
+    )
 
 
 STATIC = Machine.of("static", recipes.minima)

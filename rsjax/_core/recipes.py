@@ -7,17 +7,18 @@ import jax.numpy as jnp
 
 from rsjax._core.config import Config
 from rsjax._core.geometry import Box, Cube
+from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.loop.criteria import Minima, Roots
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.problem import Problem
 from rsjax._core.restarts import nearest_better
 from rsjax._core.restarts.forecasts import Forecasts
-from rsjax._core.restarts.guesses import NARROWEST, Guesses
+from rsjax._core.restarts.guesses import Guesses
 from rsjax._core.restarts.hopping import Hopping
 from rsjax._core.restarts.isolation import Isolation
 from rsjax._core.restarts.multistart import Multistart
 from rsjax._core.restarts.nearest_better import NearestBetter
-from rsjax._core.restarts.repelled import LARGEST_STEP_SIZE, Repelled, Together
+from rsjax._core.restarts.repelled import Repelled, Together
 from rsjax._core.restarts.scheduler import Limit
 from rsjax._core.solvers.bfgs.fold import Fold
 from rsjax._core.solvers.bfgs.solver import Bfgs
@@ -26,18 +27,16 @@ from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._core.solvers.cmsa.solver import Cmsa
 from rsjax._core.solvers.cmsa.stopping import Stopping
 from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
-from rsjax._core.solvers.marquardt import descent as marquardt
 from rsjax._core.solvers.marquardt.solver import Marquardt
 from rsjax._core.solvers.sampler import Sampler
 
-# A source that is cheap when it pays may cost this much for each variable, plus this share of what
-# the others cost.
-CREDIT, SHARE = 500, 0.12
-# Basin hopping is costly, so it waits until the paper's restarts have been in vain for this many
-# evaluations a variable. Then it gets this share of the budget, and less above D = 5.
-HOPPING_WAIT, HOPPING_SHARE = 2_000, 0.85
+# Local searches and forecasts are cheap when they pay. Each may cost this much for each variable,
+# plus a share of what the others cost.
+CREDIT, LOCAL_SHARE, FORECAST_SHARE = 300, 0.03, 0.06
+# The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
+# hopping then gets this share of the budget, and less above D = 5.
+STAGNATION, HOPPING_SHARE = 2_000, 0.88
 
-FIRST_STRIDE = 0.03  # of BFGS from a random point
 HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share of its first width
 
 MEMORY = 4  # time steps for which a lost minimum is sought
@@ -52,11 +51,7 @@ def minima(config: Config) -> Recipe:
         return _with_subpopulations(config)
     recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol)
     _add_repelled(recipe, config)
-    if config.method.scouting:
-        share = max(HOPPING_SHARE * min(1, 5 / config.dimension) ** 1.5, SHARE / 2)
-        ratio = share / (1 - share)
-        _add_hopping(recipe, Limit(-ratio * HOPPING_WAIT * config.dimension, ratio))
-    _add_local_searches(recipe, config)
+    _add_narrow_restarts(recipe, config, 2 * STAGNATION)  # with no change to come, it can wait
     _add_guesses(recipe, config)
     return recipe
 
@@ -75,14 +70,12 @@ def moving_minima(config: Config) -> Recipe:
         recipe.add_source("nearest-better", clusters, Limit())
     else:
         _add_repelled(recipe, config)
-    if method.scouting:
-        _add_hopping(recipe, Limit(0, SHARE / 2))
-    _add_local_searches(recipe, config)
+    _add_narrow_restarts(recipe, config, STAGNATION)
 
     def add_forecasts(
         name: str, job: Any, depth: int = forecast_depth(config), **options: Any
     ) -> None:
-        shape, limit = (depth, config.capacity), Limit(CREDIT * dimension, SHARE)
+        shape, limit = (depth, config.capacity), Limit(CREDIT * dimension, FORECAST_SHARE)
         source = Forecasts(
             problem=recipe.problem, job=job, shape=shape, strikes_out=predicts(config), **options
         )
@@ -90,11 +83,13 @@ def moving_minima(config: Config) -> Recipe:
 
     if predicts(config):
         shell = recipe.job("sampler", size=SHELL_SAMPLES * dimension)
-        add_forecasts("shell", shell, tries=SHELL_TRIES, on_shell=True)
+        add_forecasts("shell", shell, tries=SHELL_TRIES, by_displacement=True)
+        around = _wide(recipe, width=1.5 / math.sqrt(dimension), elitist_below=ELITIST_WIDTH)
+        add_forecasts("wide forecasts", around, by_displacement=True)
     add_forecasts("forecasts", _wide(recipe))
     if predicts(config) and method.newton:
         # A descent that begins right on a minimum learns nothing of its shape.
-        add_forecasts("local forecasts", recipe.job("bfgs"), 1, offset=NARROWEST)
+        add_forecasts("local forecasts", recipe.job("bfgs"), 1, offset=TINY)
     _add_guesses(recipe, config)
     return recipe
 
@@ -104,7 +99,7 @@ def roots(config: Config) -> Recipe:
     problem = _problem(config, Box(config.space), len(config.low))
     recipe = Recipe(Roots(problem), config.capacity)
     recipe.add_solver("marquardt", Marquardt(problem))
-    anywhere = recipe.job("marquardt", width=marquardt.WIDEST)
+    anywhere = recipe.job("marquardt", width=WIDEST)
     recipe.add_source("multistart", Multistart(problem, anywhere), Limit())
     recipe.add_source(
         "isolation", Isolation(problem, recipe.job("marquardt", persistent=True)), Limit()
@@ -203,9 +198,7 @@ def _narrow(recipe: Recipe, **rules: float) -> Any:
     return recipe.job("cmsa", handover=HANDOVER * recipe.problem.constrained, **rules)
 
 
-def _add_repelled(
-    recipe: Recipe, config: Config, widest: float = LARGEST_STEP_SIZE, **rules: float
-) -> None:
+def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rules: float) -> None:
     method = config.method
     source = Repelled(
         job=_wide(recipe, **rules),
@@ -216,15 +209,18 @@ def _add_repelled(
     recipe.add_source("repelled", source, Limit())
 
 
-def _add_hopping(recipe: Recipe, limit: Limit) -> None:
-    recipe.add_source("hopping", Hopping(recipe.problem, _narrow(recipe)), limit)
-
-
-def _add_local_searches(recipe: Recipe, config: Config) -> None:
+def _add_narrow_restarts(recipe: Recipe, config: Config, stagnation: int) -> None:
     problem = recipe.problem
+    if config.method.scouting:
+        share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, LOCAL_SHARE)
+        ratio = share / (1 - share)
+        limit = Limit(-ratio * stagnation * problem.dimension, ratio)
+        recipe.add_source("hopping", Hopping(problem, _narrow(recipe)), limit)
     if config.method.newton:
-        source = Multistart(problem, recipe.job("bfgs", width=FIRST_STRIDE))
-        recipe.add_source("multistart", source, Limit(CREDIT * (problem.dimension + 1), SHARE))
+        source = Multistart(problem, recipe.job("bfgs", width=LOCAL))
+        recipe.add_source(
+            "multistart", source, Limit(CREDIT * (problem.dimension + 1), LOCAL_SHARE)
+        )
     if config.method.adaptive_tol:
         recipe.add_source(
             "isolation", Isolation(problem, recipe.job("cmsa", persistent=True)), Limit()

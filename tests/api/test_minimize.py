@@ -181,10 +181,15 @@ def test_python_runs_get_their_own_batched_args():
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_callback_or_a_time_limit_stops_the_search(jit):
-    result = rsjax.minimize(
-        himmelblau, BOX, jit=jit, callback=lambda so_far: len(so_far.minima) > 2
-    )
-    assert len(result.minima) == 3
+    shown = []
+
+    def enough(so_far):
+        shown.append(so_far)
+        return len(so_far.minima) > 2
+
+    result = rsjax.minimize(himmelblau, BOX, jit=jit, callback=enough)
+    assert len(shown[-2].minima) <= 2 < len(result.minima)
+    assert result.nfev == shown[-1].nfev < shown[-2].nfev + 100
     assert "callback" in result.message
 
     began = time.monotonic()

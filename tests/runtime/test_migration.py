@@ -34,14 +34,14 @@ def assert_holds(result, expected):
     assert (result.nfev, result.nit) == (expected["nfev"], expected["nit"])
     assert result.found_at.tolist() == expected["found_at"]
     np.testing.assert_allclose(
-        rows(result.minima).ravel(), np.ravel(expected["minima"]), rtol=1e-13
+        rows(result.minima).ravel(), np.ravel(expected["minima"]), rtol=0, atol=1e-13
     )
 
 
 def finish_by_asking(call, fun, path, expected):
     search = getattr(rsjax, call).load(path)
     assert_holds(search.result(), expected)
-    np.testing.assert_allclose(rows(search.ask()), expected["pending"], rtol=1e-13)
+    np.testing.assert_allclose(rows(search.ask()), expected["pending"], rtol=0, atol=1e-13)
     spent = expected["nfev"]
     while not search.done and spent < 14_000:
         time = (min(spent // 4_000, 2),) * (call == "Tracker")
@@ -62,11 +62,13 @@ def finish_by_calling(call, fun, options, path, expected):
     )
     assert_holds(held, expected)
     for result, minima in zip(earlier, expected.get("earlier", []), strict=True):
-        np.testing.assert_allclose(result.minima, minima, rtol=1e-13)
+        np.testing.assert_allclose(result.minima, minima, rtol=0, atol=1e-13)
 
     calls = []
     result = search(lambda x, *time: calls.append(x) or fun(x, *time))
-    np.testing.assert_allclose(calls[: len(expected["pending"])], expected["pending"], rtol=1e-13)
+    np.testing.assert_allclose(
+        calls[: len(expected["pending"])], expected["pending"], rtol=0, atol=1e-13
+    )
     assert result.nfev == options["budget"] * options.get("steps", 1)
     assert result.nfev == len(earlier) * options["budget"] + expected["nfev"] + len(calls)
     return result[-1] if call == "track" else result

@@ -13,8 +13,6 @@ from jax import Array
 TIE = 1e-4
 # A value lies above the lucky best of a noisy descent by at most this many measured ranges.
 NOISE_MARGIN = 4
-# A minimum's place is known to this share of the box or better, or else it is no minimum.
-RESOLVED = 1e-3
 
 
 class Uncertainty(NamedTuple):

@@ -11,17 +11,15 @@ from rsjax._core import recipes
 from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
 from rsjax._core.dynamic.extrapolation import Motion, Trend, continued, no_motion, no_trend
+from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.restarts.forecasts import LOST
-from rsjax._core.restarts.guesses import NARROWEST
 from rsjax._core.restarts.interface import Forecast
-from rsjax._core.restarts.repelled import LARGEST_STEP_SIZE
 from rsjax._ops.control import Scalar, is_branchless, with_row
 from rsjax._ops.linalg import squared_norm
-from rsjax._ops.order import quantile
+from rsjax._ops.order import MOST_RANKED, quantile
 
-# The bound on the value holds for this share of the last step, or so many evaluations a variable.
-_PATIENCE, _MOST_PATIENCE = 0.25, 2_000
-_ROWS_AT_ONCE = 128  # of a table of distances
+# The bound on the value holds for this share of the last time step, or until the search stagnates.
+_PATIENCE = 0.25
 
 
 class Past(NamedTuple):
@@ -46,12 +44,12 @@ def no_past(config: Config) -> Past:
 
 def forecast_from(config: Config, past: Past, step_sizes: Array, evaluations: Array) -> Forecast:
     """Where the minima of the past are expected, after a time step of so many `evaluations`."""
-    patience = jnp.minimum(_PATIENCE * evaluations, _MOST_PATIENCE * config.dimension)
+    patience = jnp.minimum(_PATIENCE * evaluations, recipes.STAGNATION * config.dimension)
     forecast = Forecast(
         points=with_row(past.points, 0, _expected(past)),
         step_sizes=jnp.broadcast_to(step_sizes, past.present.shape),
         present=past.present,
-        displacement=jnp.maximum(past.displacement, NARROWEST),
+        displacement=jnp.maximum(past.displacement, TINY),
         bound=jnp.array(jnp.inf, float),
         patience=patience.astype(int),
         changed=jnp.array(True),
@@ -82,7 +80,7 @@ def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Array]:
     if motion is not None:
         origins = jax.vmap(config.space.image_near)(past.points[0][rows], archive.points)
         motion = continued(motion, rows, archive.points - origins, matched)
-    lost = past.present[:-1] & (gaps > LOST * jnp.maximum(typical, NARROWEST))
+    lost = past.present[:-1] & (gaps > LOST * jnp.maximum(typical, TINY))
     past = Past(
         points=jnp.concatenate([archive.points[None], expected]),
         present=jnp.concatenate([archive.live[None], lost]),
@@ -91,13 +89,13 @@ def respond(config: Config, past: Past, archive: Archive) -> tuple[Past, Array]:
         trend=past.trend
         and past.trend.followed_by(jnp.min(jnp.where(archive.live, archive.values, jnp.inf))),
     )
-    known = jnp.where(typical < jnp.inf, typical, recipes.FIRST_STRIDE)
+    known = jnp.where(typical < jnp.inf, typical, LOCAL)
     return past, jnp.full(past.present.shape, step_size(known, config.dimension))
 
 
 def step_size(displacement: Array, dimension: int) -> Array:
     """Eq. 14, with a floor, since a minimum that stood still last time may move now."""
-    return jnp.clip(0.3 * displacement / math.sqrt(dimension), NARROWEST, LARGEST_STEP_SIZE)
+    return jnp.clip(0.3 * displacement / math.sqrt(dimension), TINY, WIDEST)
 
 
 def _expected(past: Past) -> Array:
@@ -115,4 +113,4 @@ def _nearest(config: Config, points: Array, others: Array, mask: Array) -> tuple
         squares = jnp.where(mask, squared_norm(offsets), jnp.inf)
         return jnp.argmin(squares), jnp.sqrt(jnp.min(squares))
 
-    return lax.map(nearest, points, batch_size=_ROWS_AT_ONCE if is_branchless() else None)
+    return lax.map(nearest, points, batch_size=MOST_RANKED if is_branchless() else None)

@@ -72,9 +72,9 @@ def archived(
     archive, end, now = context.archive, restart.end, context.evaluations
     known, same = case == Case.KNOWN, _neighbour(context, restart)
     is_same = known & (jnp.arange(len(archive.values)) == restart.neighbour)
-    archive = archive._replace(
-        hits=jnp.where(is_same, jnp.maximum(archive.hits, 1) + 1, archive.hits)
-    )
+    # Coming back to the minimum beside which it began says nothing of how many more there are.
+    hit = is_same & (restart.neighbour != restart.beside)
+    archive = archive._replace(hits=jnp.where(hit, jnp.maximum(archive.hits, 1) + 1, archive.hits))
     added = (case == Case.NEW) | (known & recipe.criteria.improves(context, end, same))
 
     def add(archive: Archive) -> Archive:

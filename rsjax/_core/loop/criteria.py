@@ -7,16 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.archive import table
-from rsjax._core.archive.uncertainty import RESOLVED, TIE, Uncertainty, is_blurred, is_noisy
+from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, is_blurred, is_noisy
 from rsjax._core.geometry import Box, Cube
+from rsjax._core.lengths import LOCAL, RESOLVED, TINY
 from rsjax._core.problem import Problem
-from rsjax._core.solvers import perturbation
 from rsjax._core.solvers.interface import Context, End, Reason, resolution
 from rsjax._ops.control import Scalar, choose
 from rsjax._ops.linalg import squared_norm
-
-# Two roots are one unless a residual between them is this many times what counts as zero.
-_HILL = 16
 
 
 class Neighbour(NamedTuple):
@@ -92,7 +89,7 @@ class Minima:
         error = context.tolerance + jnp.maximum(end.uncertainty.error, other.uncertainty.error)
         curvature = jnp.minimum(end.uncertainty.curvature, other.uncertainty.curvature)
         blurred = is_blurred(other.squared_distance, curvature, error)
-        tiny, small = other.squared_distance < TIE**2, other.squared_distance < (10 * RESOLVED) ** 2
+        tiny, small = other.squared_distance < TINY**2, other.squared_distance < LOCAL**2
         return choose(hill < jnp.inf, tiny & blurred, tiny | (small & blurred))
 
     def improves(self, context: Context, end: End, same: Neighbour) -> Array:
@@ -114,7 +111,7 @@ class Minima:
         error = context.tolerance + tolerance.if_adaptive(error)
         far = 2 * RESOLVED
         if tolerance.adaptive is not None:
-            far = choose(is_blurred(same.squared_distance, curvature, error), 10 * RESOLVED, far)
+            far = choose(is_blurred(same.squared_distance, curvature, error), LOCAL, far)
             far = choose(context.seen.noise > 0, 100 * RESOLVED, far)
         at_rest = (end.reason == Reason.CONVERGED) | (end.reason == Reason.PLATEAU)
         if self.problem.constrained:
@@ -142,7 +139,7 @@ class Roots:
         return context.bar
 
     def hill(self, context: Context, end: End, other: Neighbour) -> Array:
-        return jnp.maximum(_HILL * end.noise, self.problem.tolerance.given)
+        return jnp.maximum(NOISE_MARGIN * end.noise, self.problem.tolerance.given)
 
     def is_one_place(self, context: Context, end: End, other: Neighbour, hill: Array) -> bool:
         return False
@@ -151,4 +148,4 @@ class Roots:
         return False
 
     def is_continuum(self, context: Context, end: End, same: Neighbour) -> Array:
-        return (end.reason == Reason.CONVERGED) & (same.squared_distance > perturbation.FARTHEST**2)
+        return (end.reason == Reason.CONVERGED) & (same.squared_distance > LOCAL**2)

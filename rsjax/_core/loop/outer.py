@@ -28,8 +28,9 @@ def decide(recipe: Recipe, state: State) -> State:
     )
     context, record, case, probes = classify(recipe, context, state.restart, report)
     handover = hand_over(recipe, state.restart, report)
+    previous = choose(handover.resumed == stopped, record.previous, stopped)
     state = state._replace(
-        stream=stream, solvers=solvers, restart=record._replace(previous=stopped)
+        stream=stream, solvers=solvers, restart=record._replace(previous=previous)
     )
     state, job = when(
         ~handover.due & (case != Case.UNDECIDED),
@@ -53,9 +54,8 @@ def restart(
             progress, sources[name], outcome, ended.source == index
         )
 
-    costs = scheduler.charged(
-        state.costs, ended.source, state.effort - ended.began_at, case == Case.NEW
-    )
+    gained = jnp.sum(progress.archive.live) > jnp.sum(state.archive.live)
+    costs = scheduler.charged(state.costs, ended.source, state.effort - ended.began_at, gained)
     ready = [source.is_ready(progress, sources[name]) for name, source in recipe.sources.items()]
     chosen = scheduler.next_source(costs, recipe.limits, ready)
     sources, job = switch(
@@ -66,7 +66,11 @@ def restart(
         recipe.job("segment"),
     )
     begun = ended._replace(
-        source=chosen, repelled=job.rules.repelled, began_at=state.effort, previous=NOBODY
+        source=chosen,
+        repelled=job.rules.repelled,
+        beside=job.entry,
+        began_at=state.effort,
+        previous=NOBODY,
     )
     state = state._replace(archive=progress.archive, seen=progress.seen, restarts=restarts)
     return state._replace(

@@ -46,6 +46,7 @@ class Restart(NamedTuple):
 
     source: Scalar  # that proposed it
     repelled: Scalar  # whether it keeps out of taboo regions
+    beside: Scalar  # the archive row beside which it began; -1 if none
     began_at: Scalar  # the search's `effort` then
     solver: Scalar  # that is at work
     previous: Scalar  # the one that was at work before, within this restart
@@ -98,7 +99,7 @@ def blank_state(recipe: Recipe, key: Array) -> State:
         stage=jnp.array(Stage.READY, int),
         bar=jnp.array(jnp.inf, float),
         restart=Restart(
-            nobody, jnp.array(False), zero, nobody, nobody, end, zero, -jnp.ones(()), zero
+            nobody, jnp.array(False), nobody, zero, nobody, nobody, end, zero, -jnp.ones(()), zero
         ),
         solvers={name: solver.init(job, None) for name, solver in recipe.solvers.items()},
         sources={name: source.init() for name, source in recipe.sources.items()},

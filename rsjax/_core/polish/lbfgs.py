@@ -7,11 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core.lengths import LOCAL, RESOLVED
 from rsjax._ops.control import choose
-
-# Limits on a step, as shares of the box. They keep a point in the basin that it started in.
-_FIRST_REACH = 1e-3
-_LONGEST_REACH = 0.05
 
 
 class _Descent(NamedTuple):
@@ -96,7 +93,7 @@ def descend(
         # Once the values agree to rounding, only the gradient can still show progress.
         level = value <= old.value + 4 * eps * jnp.abs(old.value)
         flatter = jnp.sum(slope**2) < 0.8 * jnp.sum(old.slope**2)
-        reach = jnp.clip(4 * jnp.max(jnp.abs(old.move)), _FIRST_REACH, _LONGEST_REACH)
+        reach = jnp.clip(4 * jnp.max(jnp.abs(old.move)), RESOLVED, LOCAL)
         onward = _Descent(point, value, slope, *aim(point, slope, old.memory, reach), old.calls + 1)
         shorter = old._replace(move=old.move / 4, calls=old.calls + 1)
         return choose(lower | (level & flatter), onward, shorter)
@@ -107,6 +104,6 @@ def descend(
         return (descent.calls < max_calls) & (jnp.max(shift) > eps)
 
     value, slope = look(start)
-    move, memory = aim(start, slope, lbfgs.init(start), _FIRST_REACH)
+    move, memory = aim(start, slope, lbfgs.init(start), RESOLVED)
     end = lax.while_loop(going, attempt, _Descent(start, value, slope, move, memory, jnp.array(1)))
     return jnp.where(end.value <= value, end.point, start), end.calls

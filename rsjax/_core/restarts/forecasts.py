@@ -35,7 +35,7 @@ class Forecasts(Source[Tries]):
     shape: tuple[int, int]  # of the places that it tries: the latest time steps, and the capacity
     tries: int = 1
     strikes_out: bool = False  # whether a place is left alone once a minimum is found near it
-    on_shell: bool = False  # whether the job's width is the distance that a minimum moves
+    by_displacement: bool = False  # whether the job's width is in units of how far a minimum moves
     offset: float = 0.0  # from the place to where the job begins, in each variable
 
     def init(self) -> Tries:
@@ -43,15 +43,17 @@ class Forecasts(Source[Tries]):
 
     def is_ready(self, progress: Progress, state: Tries) -> Array:
         ready = jnp.any(self._made(progress, state) < self.tries)
-        return ready & (_forecast(progress).displacement < jnp.inf) if self.on_shell else ready
+        return (
+            ready & (_forecast(progress).displacement < jnp.inf) if self.by_displacement else ready
+        )
 
     def propose(self, progress: Progress, state: Tries, draws: Draws) -> tuple[Tries, Job]:
         forecast, geometry = _forecast(progress), self.problem.geometry
         index = jnp.argmin(self._made(progress, state))
         age, entry = jnp.divmod(index, self.shape[1])
         point, width = row(row((forecast.points, forecast.step_sizes), age), entry)
-        if self.on_shell:  # a minimum that has been lost for longer has wandered farther
-            width = forecast.displacement * jnp.sqrt(age + 1.0)
+        if self.by_displacement:  # a minimum that has been lost for longer has wandered farther
+            width = self.job.width * forecast.displacement * jnp.sqrt(age + 1.0)
         if self.offset:
             point = geometry.moved(point, self.offset * geometry.movable(point))
         made = state.made + (np.arange(state.made.size).reshape(self.shape) == index)

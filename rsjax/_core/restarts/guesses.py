@@ -5,14 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax._core.lengths import TINY
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Progress, Source
 from rsjax._core.solvers.interface import Job
 from rsjax._ops.control import row
 from rsjax._ops.random import Draws
-
-# The width of a restart that begins where a minimum is thought to be.
-NARROWEST = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,4 +27,4 @@ class Guesses(Source[None]):
 
     def propose(self, progress: Progress, state: None, draws: Draws) -> tuple[None, Job]:
         point = self.problem.geometry.from_box(row(self.points, progress.restarts))
-        return state, self.job._replace(point=point, width=NARROWEST)
+        return state, self.job._replace(point=point, width=TINY)

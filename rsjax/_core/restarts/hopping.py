@@ -22,9 +22,9 @@ from jax import Array
 
 from rsjax._core.archive.taboo import placed
 from rsjax._core.geometry import Cube
+from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
-from rsjax._core.restarts.repelled import LARGEST_STEP_SIZE
 from rsjax._core.solvers.interface import End, Job
 from rsjax._ops.control import Scalar, choose
 from rsjax._ops.linalg import matmul, squared_norm
@@ -77,7 +77,7 @@ class Hopping(Source[EliteSet]):
         roomy = placed(draws.uniform[2:5], minima, jnp.inf)[0]
         first = geometry.from_uniform(roomy, chance < 0.5), STEP_SIZE * FIRST_REACH / 2
 
-        jump = jnp.minimum(state.reach * 1.5 ** draws.normal[0, 0], LARGEST_STEP_SIZE)
+        jump = jnp.minimum(state.reach * 1.5 ** draws.normal[0, 0], WIDEST)
         landing = state.centre + jump * geometry.scale(state.centre) * draws.normal[1]
         hop = jnp.clip(landing, 0, 1), STEP_SIZE * jump
         widened = state.width * log_uniform(RETRY_WIDENINGS, position)

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax._core.lengths import LOCAL, TINY
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
-from rsjax._core.solvers import perturbation
 from rsjax._core.solvers.interface import Job
+from rsjax._core.solvers.local import pushed, share_left
 from rsjax._ops.control import Scalar, choose, row
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.random import Draws
 
-SHORT_PUSH = 5e-5
 _LEEWAY = 10  # an end has stayed away if its distance is within this factor of the push
 _FEW = 4  # minima. A continuum soon yields more.
 
@@ -37,7 +37,7 @@ class Test(NamedTuple):
 class Isolation(Source[Test]):
     """Tests the first few minima if they seem to lie in a valley, and then ever fewer of any kind.
 
-    So its cost grows as the logarithm of their number.
+    So its cost grows as the logarithm of their number. A single minimum needs no test.
     """
 
     problem: Problem
@@ -51,21 +51,21 @@ class Isolation(Source[Test]):
 
     def propose(self, progress: Progress, state: Test, draws: Draws) -> tuple[Test, Job]:
         geometry, minimum = self.problem.geometry, row(progress.archive.points, state.entry)
-        step = perturbation.push(geometry, minimum, state.push, draws.normal[0])
+        step = pushed(geometry, minimum, state.push, draws.normal[0])
         return state, self.job._replace(
-            point=geometry.moved(minimum, step), width=state.push / _LEEWAY
+            point=geometry.moved(minimum, step), width=state.push / _LEEWAY, entry=state.entry
         )
 
     def observe(
         self, progress: Progress, state: Test, outcome: Outcome, own: Array
     ) -> tuple[Progress, Test]:
         stayed = own & self._has_stayed_away(progress, state, outcome)
-        first = state.push < 2 * SHORT_PUSH
-        entry = outcome.entry
-        eligible = choose(entry < _FEW, outcome.end.in_valley, entry & (entry + 1) == 0)
-        onward = state._replace(push=choose(stayed & first, perturbation.FARTHEST, 0.0))
+        first = state.push < 2 * TINY
+        held = jnp.sum(progress.archive.live)
+        eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, held & (held - 1) == 0)
+        onward = state._replace(push=choose(stayed & first, LOCAL, 0.0))
         fresh = (outcome.case == Case.NEW) & eligible & ~stayed
-        state = choose(fresh, Test(entry, SHORT_PUSH), choose(own, onward, state))
+        state = choose(fresh, Test(outcome.entry, TINY), choose(own, onward, state))
         seen = progress.seen._replace(flat=progress.seen.flat | (stayed & ~first))
         return progress._replace(seen=seen), state
 
@@ -77,7 +77,7 @@ class Isolation(Source[Test]):
             (archive.points, archive.values, archive.uncertainty), test.entry
         )
         step_back = geometry.steps_to(end.point, point[None])[0]
-        left = perturbation.share_left(geometry, point, step_back, test.push)
+        left = share_left(geometry, point, step_back, test.push)
         level = outcome.case <= Case.KNOWN
         if not self.problem.equations:  # all roots are level, but minima may be kept `within`
             error = uncertainty.margin(squared_norm(step_back)) + end.uncertainty.error

@@ -11,23 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Progress, Source
-from rsjax._core.solvers import perturbation
 from rsjax._core.solvers.interface import Job
+from rsjax._core.solvers.local import pushed
 from rsjax._ops.control import Scalar, choose, row
 from rsjax._ops.linalg import norm, squared_norm
 from rsjax._ops.random import Draws, log_uniform
 
 # Minima may lie closer together than even starts can tell apart, so some starts lie beside one.
 CLOSE_SHARE, CLOSE_DISTANCES = 0.15, (1e-5, 1e-1)
+# With more, neighbouring variables of the sequence move together, and random points do better.
+_MOST_LATTICE_VARIABLES = 8
 
 
 class Lattice(NamedTuple):
     """A place in a Kronecker sequence with a random origin."""
 
     point: Array  # (D,) the latest, in the unit cube
-    begun: Scalar
+    begun: Scalar  # if not, the next point is random
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,18 +47,21 @@ class Multistart(Source[Lattice]):
         geometry, archive = self.problem.geometry, progress.archive
         chance, pick, position, coin = draws.uniform[1:5, 0]
         unit = choose(state.begun, state.point + _lattice_step(len(state.point)), draws.uniform[0])
-        state_after = Lattice(unit - jnp.floor(unit), True)
+        state_after = Lattice(unit - jnp.floor(unit), len(unit) <= _MOST_LATTICE_VARIABLES)
         even = self.job._replace(point=geometry.from_uniform(state_after.point, coin < 0.5))
 
-        minimum, live = row((archive.points, archive.live), (pick * archive.used).astype(int))
+        entry = (pick * archive.used).astype(int)
+        minimum, live = row((archive.points, archive.live), entry)
         distance = log_uniform(CLOSE_DISTANCES, position)
-        step = perturbation.push(geometry, minimum, distance, draws.normal[0])
+        step = pushed(geometry, minimum, distance, draws.normal[0])
         if self.problem.equations:
             step = choose(
                 coin < 0.5, self._towards_nearest(progress, minimum, position, step), step
             )
         beside = self.job._replace(
-            point=geometry.moved(minimum, step), width=self.job.width * norm(step) * 3
+            point=geometry.moved(minimum, step),
+            width=norm(step) * self.job.width / WIDEST,
+            entry=entry,
         )
         return choose(live & (chance < CLOSE_SHARE), (state, beside), (state_after, even))
 
@@ -73,11 +79,8 @@ class Multistart(Source[Lattice]):
 
 
 def _lattice_step(dimension: int) -> np.ndarray:
-    """The square roots of the primes, whose multiples spread evenly modulo 1 (Richtmyer, 1951)."""
-    primes: list[int] = []
-    number = 1
-    while len(primes) < dimension:
-        number += 1
-        if all(number % prime for prime in primes):
-            primes.append(number)
-    return np.sqrt(primes) % 1
+    """Powers of the root of x^(D+1) = x + 1, whose multiples spread evenly (Roberts, 2018)."""
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (dimension + 1))
+    return root ** -np.arange(1.0, dimension + 1)

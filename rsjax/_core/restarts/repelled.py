@@ -9,12 +9,11 @@ from jax import Array
 
 from rsjax._core.archive import table
 from rsjax._core.archive.taboo import placed
+from rsjax._core.lengths import WIDEST
 from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
 from rsjax._core.solvers.interface import Job
 from rsjax._ops.control import Scalar, choose
 from rsjax._ops.random import Draws
-
-LARGEST_STEP_SIZE = 0.3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,7 +23,7 @@ class Repelled(Source[Array]):
     job: Job
     new_share: float  # α_new
     global_share: float | None  # α_global; None for the rule of 2017 in place of eq. 5 and 6
-    widest: float = LARGEST_STEP_SIZE
+    widest: float = WIDEST
 
     def init(self) -> Array:
         return jnp.array(self._largest_radius, float)

@@ -1,12 +1,12 @@
 """The scheduler, which shares the budget among the sources by what they find.
 
-Each source has a discounted cost: the evaluations that it has spent, halved at each new minimum
-that it finds. That is about what its latest minima have cost. The sources are in order, and the
-last one that is ready and within its limit goes next. The limit is a credit, plus a multiple of the
-costs of the sources before it. The first source has no limit.
+Each source has a discounted cost: the evaluations that it has spent, halved whenever it adds to the
+number of minima held. That is about what its latest minima have cost. The sources are in order, and
+the last one that is ready and within its limit goes next. The limit is a credit, plus a multiple of
+the costs of the sources before it. The first source has no limit.
 
 So none can starve. A source that is passed over sees its limit rise as those before it spend, and
-those after it reach their own limits unless they keep finding minima.
+those after it reach their own limits in the end.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._ops.control import Scalar
+
 # This share of each evaluation is never discounted, so that even success does not shut others out.
 LASTING = 0.01
 # This share of the costs outlasts a change, since what has paid is likely to go on paying.
@@ -23,43 +25,47 @@ CARRIED = 0.9
 
 
 class Limit(NamedTuple):
-    """The cost up to which a source may go next."""
+    """The cost up to which a source may go next.
 
-    credit: float = np.inf  # in evaluations; a negative one makes the source wait
+    A negative credit makes a source wait until those before it have stagnated. It waits again
+    after a change, so it heeds no costs from before that.
+    """
+
+    credit: float = np.inf  # in evaluations
     ratio: float = 0.0  # to the costs of the sources before it
 
 
 class Costs(NamedTuple):
     """The accounts of all the sources."""
 
-    discounted: Array  # (sources,)
-    spent: Array  # (sources,)
+    spent: Array  # (sources,) evaluations since the last change
+    discounted: Array  # (sources,) the same, discounted
+    carried: Array  # (sources,) discounted costs from before that change
 
 
 def no_costs(sources: int) -> Costs:
     """The accounts before any restart."""
-    return Costs(jnp.zeros(sources), jnp.zeros(sources))
+    return Costs(*[jnp.zeros(sources)] * 3)
 
 
-def charged(costs: Costs, source: Array, cost: Array, found: Array) -> Costs:
-    """The accounts after a restart of this source, which may have `found` a new minimum."""
+def charged(costs: Costs, source: Scalar, cost: Scalar, paid: Scalar) -> Costs:
+    """The accounts after a restart of this source, which may have `paid` with one more minimum."""
     own = np.arange(len(costs.spent)) == source
-    cost = own * jnp.maximum(cost, 1).astype(float)
-    discounted = costs.discounted + cost
-    return Costs(jnp.where(own & found, discounted / 2, discounted), costs.spent + cost)
+    cost, discount = own * jnp.maximum(cost, 1).astype(float), jnp.where(own & paid, 0.5, 1)
+    return Costs(costs.spent + cost, discount * (costs.discounted + cost), discount * costs.carried)
 
 
 def after_change(costs: Costs) -> Costs:
     """The accounts with which the search of a changed landscape begins."""
-    return Costs(CARRIED * costs.discounted, CARRIED * costs.spent)
+    return no_costs(len(costs.spent))._replace(carried=CARRIED * (costs.carried + costs.discounted))
 
 
-def next_source(costs: Costs, limits: Sequence[Limit], ready: Sequence[Array | bool]) -> Array:
+def next_source(costs: Costs, limits: Sequence[Limit], ready: Sequence[Scalar]) -> Scalar:
     """The index of the source whose turn it is."""
-    each = costs.discounted + LASTING * costs.spent
-    chosen, before = jnp.zeros((), int), each[0]
-    for index in range(1, len(limits)):
-        credit, ratio = limits[index]
-        chosen = jnp.where(ready[index] & (each[index] <= credit + ratio * before), index, chosen)
-        before += each[index]
-    return chosen
+    credits, ratios = np.transpose(limits)
+    recent = costs.discounted + LASTING * costs.spent
+    # Row i has the costs as source i sees them: its own, less its ratio of those before it.
+    weights = np.eye(len(limits)) - ratios[:, None] * np.tri(len(limits), k=-1)
+    seen = recent[None] + (credits >= 0)[:, None] * costs.carried[None]
+    allowed = jnp.stack(ready) & (jnp.sum(weights * seen, axis=1) <= credits)
+    return jnp.max(allowed * np.arange(len(limits)))

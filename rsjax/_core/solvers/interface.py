@@ -14,9 +14,6 @@ from rsjax._core.problem import Problem
 from rsjax._ops.control import Scalar, typed_like
 from rsjax._ops.random import Draws
 
-# A local search is MERGED if its next step misses a minimum by less than this share of the way.
-AIM = 0.1
-
 Own = TypeVar("Own")
 
 
@@ -24,7 +21,7 @@ class Rules(NamedTuple):
     """How a descent is to behave. A solver ignores the rules that mean nothing to it."""
 
     repelled: Any = False  # whether it keeps out of the taboo regions of better minima
-    persistent: Any = False  # whether it goes on when it heads for a known or a local minimum
+    persistent: Any = False  # whether it goes on even if it is heading for a known minimum
     handover: Any = 0.0  # it stops as CONTRACTED at this share of its first width
     elitist_below: Any = np.inf  # its elites move the population only below this width
     capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
@@ -38,7 +35,7 @@ class Job(NamedTuple):
     value: Any  # () or (equations,): the value there, inf if unknown; for probes, that of a hill
     width: Scalar  # the first standard deviation or step; for probes, their spacing
     size: Scalar  # how many samples or probes to take
-    entry: Scalar  # the archive row towards which to probe
+    entry: Scalar  # the archive row beside which it begins, or towards which to probe; else -1
     rules: Rules
 
 
@@ -119,7 +116,7 @@ class Solver(abc.ABC, Generic[Own]):
 def job_for(problem: Problem, solver: int, width: float = 1, size: float = 0, **rules: Any) -> Job:
     """A job under these `Rules`. A source fills in where it begins, and how wide."""
     centre = np.full(problem.dimension, 0.5)
-    job = Job(solver, centre, problem.full(np.inf), float(width), int(size), 0, Rules(**rules))
+    job = Job(solver, centre, problem.full(np.inf), float(width), int(size), -1, Rules(**rules))
     return typed_like(job, job)
 
 

@@ -44,6 +44,8 @@ def after(state, case, point, **options):
 def test_every_place_gets_a_try_before_any_gets_the_next():
     assert tries("local forecasts")[1] == [(0.2, 0.003), (0.8, 0.003)]
     assert tries("forecasts")[1] == [(0.2, 0.003), (0.8, 0.003), (0.8, 0.003)]
+    wide = [width for _, width in tries("wide forecasts")[1]]
+    assert wide == pytest.approx(np.array([0.015, 0.015, 0.03]) / np.sqrt(2))
     assert tries("shell")[1] == [(0.2, 0.01), (0.8, 0.01), (0.8, 0.02)] * 4
 
 

@@ -49,7 +49,18 @@ def test_basin_hopping_waits_for_stagnation_and_gets_less_in_many_dimensions():
         limits = recipes.minima(configure([(0, 1)] * dimension)).limits[:2]
         return turns(limits, [paper_finds, False])
 
-    assert not hops(2, False)[:39].any()  # 2,000 evaluations a variable
-    assert hops(2, False).mean() == pytest.approx(0.85, abs=0.01)
-    assert hops(2, True).mean() < 0.06
-    assert hops(20, False).mean() == pytest.approx(0.85 / 8, abs=0.01)
+    assert not hops(2, False)[:79].any()  # 4,000 evaluations a variable
+    assert hops(2, False).mean() == pytest.approx(0.88, abs=0.01)
+    assert hops(2, True).mean() < 0.08
+    assert hops(20, False).mean() == pytest.approx(0.88 / 8, abs=0.01)
+
+
+def test_a_change_keeps_what_did_not_pay_in_check_but_a_source_that_waits_waits_again():
+    def after_a_change(limit, spent):
+        costs = scheduler.after_change(scheduler.Costs(*np.array([spent, spent, [0, 0]], float)))
+        return scheduler.next_source(costs, [Limit(), limit], [True, True])
+
+    assert after_a_change(Limit(1_000, 0.1), [0, 1_100]) == 1
+    assert after_a_change(Limit(1_000, 0.1), [0, 1_200]) == 0
+    assert after_a_change(Limit(1_000, 0.1), [9_000, 1_200]) == 1
+    assert after_a_change(Limit(-1_000, 1), [9_000, 0]) == 0

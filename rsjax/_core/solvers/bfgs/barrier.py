@@ -13,9 +13,8 @@ from jax import Array
 from rsjax._ops.control import Scalar
 from rsjax._ops.linalg import norm, squared_norm
 
-FIRST_SHARE = 0.1  # μ begins as this share of what the first step should gain
-_ROOMY = 0.3  # and rises to this share of what the descent has gained
-_DECLINE = 10
+DECLINE = 10  # μ falls by this factor, beginning from what the first step should gain
+_ROOMY = 0.3  # if it has to rise again, it is to this share of what the descent has gained
 _PATIENCE = 15  # steps at one μ, besides two for each variable
 _DEEP = 2e-9  # μ as a share of its peak
 _PRESSING = 0.05  # μ |∇B|², whitened, is about the number of constraints that hold the point
@@ -68,12 +67,12 @@ def adapted(barrier: Barrier, step: Step, slope: Array, least: Array) -> tuple[B
     first, slow = weight >= barrier.peak, barrier.age > _PATIENCE + 2 * len(slope)
     # Between two minima of f + μB, f falls by about the change in μ for each active constraint.
     # If it has fallen by much more, μ was lowered before the descent had reached the first.
-    misled = ~first & (fall > 3 * _DECLINE * len(barrier.trial) * weight)
+    misled = ~first & (fall > 3 * DECLINE * len(barrier.trial) * weight)
     cramped = pressing & ((first & step.shortened) | (slow & ~barrier.is_holding))
-    roomy = jnp.where(first, step.fall, jnp.where(misled, fall, _DECLINE**3 * weight))
+    roomy = jnp.where(first, step.fall, jnp.where(misled, fall, DECLINE**3 * weight))
     centred = (squared_norm(slope) < weight) & (jnp.abs(step.gain) < weight) & ~(misled | cramped)
     new = jnp.where(misled | cramped, jnp.maximum(weight, _ROOMY * roomy), weight)
-    new = jnp.where(centred, weight / _DECLINE, new)
+    new = jnp.where(centred, weight / DECLINE, new)
 
     still = norm(step.point - barrier.centre) < 4 * jnp.finfo(weight.dtype).eps ** 0.6
     done = centred & pressing & (still | (weight < least))

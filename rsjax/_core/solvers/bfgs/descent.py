@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.evaluations import Evaluated
+from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.bfgs import barrier as barriers
 from rsjax._core.solvers.bfgs.barrier import Barrier
+from rsjax._core.solvers.local import MOST_FAILURES, most_iterations
 from rsjax._ops.control import Scalar, choose, when
 from rsjax._ops.linalg import matmul, norm, squared_norm, total
 
 _DAMPING = 0.1  # a step may show no less than this share of the curvature that was expected
 _FLATTENING = 2  # the most by which one step may lower the curvature in all directions
-_LONGEST = 0.3  # a step, as a share of the box in each variable
 _DIFFERENCE = 1e-4  # as a share of the step
-_MOST_REJECTIONS = 6  # of one step
 _EARLY = 12  # the first steps may be far longer than the basin is wide, so they get more tries
 
 
@@ -125,7 +125,7 @@ def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
     """Whether the descent has come to rest, within rounding or well within `tol`, or is stuck."""
     promise, eps = descent.promise, jnp.finfo(descent.value.dtype).eps
     sloping = (promise > 0) & (promise < jnp.inf)
-    patience = _MOST_REJECTIONS + _EARLY * (descent.iterations < _EARLY)
+    patience = MOST_FAILURES + _EARLY * (descent.iterations < _EARLY)
     stuck = choose(
         descent.iterations > 0, (descent.rejections >= patience) | ~sloping, descent.rejections > 0
     )
@@ -133,7 +133,7 @@ def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
     level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
     if descent.barrier is not None:
         level |= descent.barrier.closed
-    long = descent.iterations > 1_000 + 20 * problem.dimension
+    long = descent.iterations > most_iterations(problem)
     return stuck | ((descent.iterations > 1) & (level | (descent.stride < eps**0.7) | long))
 
 
@@ -156,7 +156,7 @@ def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Desce
     value = old.trial[0]
     slope = (old.trial[1:] - value) / old.differences
     if (barrier := old.barrier) is not None:
-        first_weight = barriers.FIRST_SHARE * norm(slope) * old.stride
+        first_weight = norm(slope) * old.stride / barriers.DECLINE
         barrier = barrier._replace(
             weight=jnp.where(old.value < jnp.inf, barrier.weight, first_weight),
             height=barrier.trial[0],
@@ -177,7 +177,7 @@ def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Desce
         return choose(first, sized, updated(*sized, old.move / size, change * size))
 
     factor, slope = learned(slope)
-    longest = jnp.minimum(stride / _DAMPING, _LONGEST * problem.dimension**0.5)
+    longest = jnp.minimum(stride / _DAMPING, WIDEST * problem.dimension**0.5)
     if barrier is not None:
         least = jnp.maximum(1e4 * problem.tolerance.rounding * jnp.abs(value), tol / 100)
         barrier = barrier._replace(slope=learned(barrier.slope)[1])

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.archive.table import heading_for
-from rsjax._core.archive.uncertainty import RESOLVED, Uncertainty, unmeasured
+from rsjax._core.archive.uncertainty import Uncertainty, unmeasured
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Cube
+from rsjax._core.lengths import LOCAL, RESOLVED
 from rsjax._core.problem import Problem
-from rsjax._core.solvers import perturbation
 from rsjax._core.solvers.bfgs import descent as descents
 from rsjax._core.solvers.bfgs.descent import Descent
 from rsjax._core.solvers.bfgs.fold import Fold
-from rsjax._core.solvers.interface import AIM, Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._core.solvers.interface import Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._core.solvers.local import AIM, pushed, share_left
 from rsjax._ops.control import Scalar, choose, row
 from rsjax._ops.linalg import matmul, squared_norm
 from rsjax._ops.random import Draws
 
 _PROMISING = 1e-2  # an end may be above the bar by this share of its fall, and still go on
-_WIDEST = 1e-2  # that the evolution strategy goes on with
 
 
 class Rest(NamedTuple):
@@ -81,7 +81,7 @@ class Bfgs(Solver[Search]):
         place, target = self.fold(jnp.stack([descent.point, bottom]))
         entry, certain = self._destination(context, descent, place, target)
         step_back = (rest.point - descent.point) / scale
-        left = perturbation.share_left(problem.geometry, place, step_back, rest.push)
+        left = share_left(problem.geometry, place, step_back, rest.push)
         state = state._replace(
             descent=descent,
             place=place,
@@ -106,13 +106,13 @@ class Bfgs(Solver[Search]):
             proven |= promising & descent.barrier.is_holding
             promising |= best.value == jnp.inf  # another solver may reach the feasible region
         error, curvature = rest.uncertainty
-        local = (rest.push < perturbation.FARTHEST) & (error < curvature * RESOLVED**2)
+        local = (rest.push < LOCAL) & (error < curvature * RESOLVED**2)
         testable = ~tested & local & (descent.fall > 0)
 
         reason = choose(
             promising, choose(testable, Reason.NOT_YET, Reason.UNPROVEN), Reason.ABANDONED
         )
-        width = jnp.clip(descent.stride, jnp.finfo(point.dtype).eps ** 0.4, _WIDEST)
+        width = jnp.clip(descent.stride, jnp.finfo(point.dtype).eps ** 0.4, LOCAL / 2)
         end = no_end(problem)._replace(
             reason=choose(
                 state.entry >= 0, Reason.MERGED, choose(proven, Reason.CONVERGED, reason)
@@ -120,13 +120,13 @@ class Bfgs(Solver[Search]):
             point=point,
             value=best.value,
             # At the edge of a region that is ruled out, a narrow population could only creep.
-            width=choose(jnp.all(descent.trial < jnp.inf), width, _WIDEST),
+            width=choose(jnp.all(descent.trial < jnp.inf), width, LOCAL / 2),
             entry=jnp.maximum(state.entry, 0),
             uncertainty=choose(state.returned, state.rest.uncertainty, rest.uncertainty),
         )
-        push = perturbation.push(problem.geometry, point, rest.push, normal) * scale
-        pushed = descents.resumed(problem, descent, rest.point + push, rest.push)
-        return state._replace(descent=pushed, rest=rest), end
+        push = pushed(problem.geometry, point, rest.push, normal) * scale
+        onward = descents.resumed(problem, descent, rest.point + push, rest.push)
+        return state._replace(descent=onward, rest=rest), end
 
     def _rest(self, state: Search, scale: Array) -> Rest:
         """Where the descent is now, with a push that is far longer than the error in that place.
@@ -163,7 +163,7 @@ class Bfgs(Solver[Search]):
         entry, aimed = heading_for(steps, move, AIM)
         step, value = row((steps, archive.values), entry)
         apart, above = squared_norm(step), descent.value - value
-        aimed &= (apart < perturbation.FARTHEST**2) & (jnp.abs(above - promise) < AIM * above)
+        aimed &= (apart < LOCAL**2) & (jnp.abs(above - promise) < AIM * above)
         # In a narrow valley a near miss may be the next valley: it must be inside the contour.
         aimed &= jnp.all(
             ((step - move) * scale) ** 2 <= 2 * promise * jnp.sum(descent.factor**2, 0)

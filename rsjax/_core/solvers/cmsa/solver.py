@@ -12,6 +12,7 @@ from rsjax._core.archive.taboo import Taboos, clearance, joined
 from rsjax._core.archive.uncertainty import TIE
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Cube
+from rsjax._core.lengths import TINY
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.cmsa import records as tests
 from rsjax._core.solvers.cmsa import sampling
@@ -234,7 +235,7 @@ class Cmsa(Solver[Evolution]):
         hope = tolerance.if_adaptive(uncertainty.margin(jnp.minimum(apart, 1)) / TIE)
         hopeful = (end.reason == Reason.ABANDONED) & (end.value < context.bar + hope)
         # A descent that began at the bottom has learned no shape, so there is no telling.
-        elongated = ~(relative.condition < _ELONGATED) | (relative.spread > TIE)
+        elongated = ~(relative.condition < _ELONGATED) | (relative.spread > TINY)
         return end._replace(
             reason=jnp.where(hopeful, Reason.NOT_YET, end.reason),
             uncertainty=uncertainty,

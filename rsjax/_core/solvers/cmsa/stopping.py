@@ -72,7 +72,7 @@ class Stopping:
             slow = tests.heading_for_local(records, recent, history, gap, self.local_threshold)
             if self.explores:
                 slow |= self._captured(context, descent)
-            fired[Reason.ABANDONED] = ~rules.persistent & slow
+            fired[Reason.ABANDONED] = slow
         if self.hands_over:
             narrow = population.spread < rules.handover * jnp.minimum(records.first_spread, 1)
             free = (records.calm > 0) & (population.best_value < jnp.inf)

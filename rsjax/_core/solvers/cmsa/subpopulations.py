@@ -29,7 +29,7 @@ class Members(NamedTuple):
     running: Array  # (N_s,) not yet ended
     turn: Scalar
     over: Scalar  # whether the outer loop has been told that all have ended
-    size: Scalar  # how many began; 0 before the first restart
+    size: Scalar  # how many began
     offspring: Scalar  # λ
     taboo_distance: Scalar  # d̂, by which they repel each other
     began_at: Scalar  # evaluations spent before this restart
@@ -59,7 +59,7 @@ class Subpopulations(Solver[Members]):
             running=jnp.zeros(self.count, bool),
             turn=zero,
             over=jnp.array(True),
-            size=zero,
+            size=jnp.array(self.count, int),
             offspring=jnp.array(self.first_offspring, int),
             taboo_distance=jnp.ones(()),
             began_at=zero,
@@ -94,12 +94,12 @@ class Subpopulations(Solver[Members]):
         It does not grow while restarts find new minima, or too few would be left to adapt d̂.
         """
         problem = self.member.problem
-        generations = (now - state.began_at) / jnp.maximum(state.size * state.offspring, 1)
+        generations = (now - state.began_at) / (state.size * state.offspring)
         affordable = ((problem.budget - now) / jnp.maximum(generations, 1)).astype(int)
         doubled = jnp.minimum(jnp.where(found_new, 1, 2) * state.offspring, problem.rows)
         offspring = jnp.clip(affordable // self.count, state.offspring, doubled)
         size = jnp.clip(affordable // offspring, 1, self.count)
-        return choose(state.size == 0, (self.count, state.offspring), (size, offspring))
+        return choose(now == 0, (self.count, state.offspring), (size, offspring))
 
     def _sized(self, state: Members) -> Cmsa:
         """The member's solver, with the constants of the current λ."""

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.archive.uncertainty import NOISE_MARGIN, RESOLVED, Uncertainty, is_noisy
+from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, is_noisy
+from rsjax._core.lengths import RESOLVED
 from rsjax._core.solvers.cmsa.records import MEMORY, Records, recall
 from rsjax._ops.order import median
 

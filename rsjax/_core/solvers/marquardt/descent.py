@@ -13,16 +13,16 @@ from jax import Array
 
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Box
+from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
+from rsjax._core.solvers.local import MOST_FAILURES, most_iterations
 from rsjax._core.space import Kind
 from rsjax._ops.control import Scalar, choose, when
 from rsjax._ops.linalg import damped_least_squares, matmul, norm, squared_norm, total
 
-WIDEST = 0.5  # trust radius
 BROYDEN = 0.5  # after a step that shrinks the residuals this much, the Jacobian is only updated
 _DIFFERENCE = 1e-2  # as a share of the last step
 _SLOW = 0.95  # a step that leaves more of the residuals, and does not gather speed
-_MOST_REJECTIONS, _MOST_SLOW_STEPS, _MOST_ITERATIONS = 5, 4, 300
 
 
 class Descent(NamedTuple):
@@ -113,8 +113,13 @@ def is_over(problem: Problem[Box], descent: Descent) -> Array:
     """Whether the descent has come to rest, or is getting nowhere."""
     rounding = jnp.finfo(descent.point.dtype).eps * magnitudes(problem, descent.point)
     still = ~jnp.any(descent.pending) & ~jnp.any(jnp.abs(descent.move) > rounding)
-    stuck = (descent.rejections >= _MOST_REJECTIONS) | (descent.slow_steps >= _MOST_SLOW_STEPS)
-    return still | stuck | jnp.all(descent.residuals == 0) | (descent.iterations > _MOST_ITERATIONS)
+    stuck = jnp.maximum(descent.rejections, descent.slow_steps) >= MOST_FAILURES
+    return (
+        still
+        | stuck
+        | jnp.all(descent.residuals == 0)
+        | (descent.iterations > most_iterations(problem))
+    )
 
 
 def _differences(problem: Problem[Box], descent: Descent) -> Array:

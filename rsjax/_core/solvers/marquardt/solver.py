@@ -10,7 +10,8 @@ from rsjax._core.archive.table import heading_for
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Box
 from rsjax._core.problem import Problem
-from rsjax._core.solvers.interface import AIM, Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._core.solvers.interface import Context, End, Job, Reason, Request, Solver, no_end
+from rsjax._core.solvers.local import AIM
 from rsjax._core.solvers.marquardt import descent as descents
 from rsjax._core.solvers.marquardt import vanishing
 from rsjax._core.solvers.marquardt.descent import Descent

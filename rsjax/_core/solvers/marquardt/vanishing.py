@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.archive.uncertainty import RESOLVED
 from rsjax._core.geometry import Box
+from rsjax._core.lengths import RESOLVED
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.marquardt.descent import Descent, along_axes, magnitudes
 from rsjax._ops.control import Scalar

@@ -1,4 +1,4 @@
-"""What a pursuit saves on the tracking guide's example, and what each of its parts is worth."""
+"""What forecasts save on the tracking guide's example, and why clustering has to give way."""
 
 from unittest import mock
 
@@ -8,29 +8,12 @@ import numpy as np
 from _common import forget_programs, options, print_row
 
 import rsjax
-from rsjax._core.dynamic import forecast
-from rsjax._core.restarts import plan, survey
-from rsjax._core.search import generation
-from rsjax._experiments.cec2022_study import run_problem
-from rsjax._experiments.mmpb_study import Setting, run_setting
+from rsjax._core.dynamic import extrapolation
+from rsjax._core.restarts import nearest_better
 
 BEACONS, ANGLES = np.array([[-2.0, 0.0], [2.0, 0.0]]), np.linspace(0, 5, 20)
 TARGET = np.column_stack([2 * np.cos(ANGLES), 2.2 + 1.2 * np.sin(ANGLES)])
 READINGS = np.linalg.norm(TARGET[:, None] - BEACONS, axis=2)
-PROBLEMS = (8, 10, 11, 16)  # of CEC 2022, which share one program
-
-# A part, and the attributes that take it out.
-PARTS = {
-    "nothing": (plan, {"SWEEPS": plan.SWEEPS}),
-    "sweeps": (plan, {"SWEEPS": 0}),
-    "the wide population": (plan, {"WIDENING": 0.3}),
-    "the stages' debts": (plan, {"CREDIT": np.inf}),
-    "the ceiling": (forecast.Trend, {"ceiling": property(lambda trend: trend.value + np.inf)}),
-    "the survey, and ending early": (survey, {"RESTARTS": 0}),
-    "ending early": (generation, {"DRAWN_IN": 0}),
-    "selection without elites": (generation, {"ELITIST_WIDTH": np.inf, "IMPATIENCE": 1}),
-    "the stricter rule 6": (generation, {"IMPATIENCE": 1}),
-}
 
 
 def misfit(x: jax.Array, t: int, readings: jax.Array, ripples: float) -> jax.Array:
@@ -68,28 +51,14 @@ def crowded() -> str:
     return f"{np.mean([len(history[0].minima) for history in histories]):.1f}"
 
 
-seeds = range(1_000, 1_000 + options(__doc__, seeds=6).seeds)
+options(__doc__)
 print_row("Method", "The example", "With ripples", header=True)
 print_row("`rs-cmsa-scout`", *cost("rs-cmsa-scout"))
-with mock.patch.object(forecast, "TRUST", 0):
+with mock.patch.object(extrapolation, "TRUST", 0):
     print_row("Default without forecasts", *cost(None))
 print_row("Default", *cost(None))
 print()
-print_row("Survey", "Minima held, of 18", header=True)
-with mock.patch.object(survey, "RESTARTS", 10**6):
+print_row("Clustering", "Minima held, of 18", header=True)
+with mock.patch.object(nearest_better, "RESTARTS", 10**6):
     print_row("without end", crowded())
 print_row("as it is", crowded())
-print()
-print_row("Taken out", "CEC 2022", "MMPB", header=True)
-for name, (module, constants) in PARTS.items():
-    forget_programs()
-    with mock.patch.multiple(module, **constants):
-        method = rsjax.Method.named()
-        rows = [
-            run_problem(rsjax.benchmarks.cec2022(n), seeds, method, detect=False) for n in PROBLEMS
-        ]
-        error = np.linalg.norm([row["standard_error"] for row in rows]) / len(rows)
-        cells = [f"{np.mean([row['peak_ratio'] for row in rows]):.3f} ± {error:.3f}", ""]
-        if module is plan:
-            cells[1] = f"{run_setting(Setting(), 0.3, seeds, method)['peak_ratio']:.3f}"
-    print_row(name, *cells)
