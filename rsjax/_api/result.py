@@ -40,7 +40,7 @@ class Result:
         message: Why the search ended, and anything that you should know about the result.
         noise: How far repeated values at a minimum were apart; 0 if no noise was seen.
         chance_of_more: An estimate of the chance that the next restart to reach a global minimum
-            finds a new one: the share of such landings that were on minima seen only once. NaN
+            finds a new one: the share of such restarts that ended at minima seen only once. NaN
             before the first.
         compiled: Whether the objective ran as a compiled program, and not by calls from Python.
         path_reason: Why it did or did not.

@@ -1,5 +1,6 @@
-"""From a `Method` to the solvers and sources of a search. Only this module reads its switches."""
+"""From a `Method` to the solvers and sources of a search."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -27,12 +28,13 @@ from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._core.solvers.cmsa.solver import Cmsa
 from rsjax._core.solvers.cmsa.stopping import Stopping
 from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
+from rsjax._core.solvers.interface import Job
 from rsjax._core.solvers.marquardt.solver import Marquardt
 from rsjax._core.solvers.sampler import Sampler
 
 # Local searches and forecasts are cheap when they pay. Each may cost this much for each variable,
 # plus a share of what the others cost.
-CREDIT, LOCAL_SHARE, FORECAST_SHARE = 300, 0.03, 0.06
+CREDIT, SHARE = 300, 0.06
 # The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
 # hopping then gets this share of the budget, and less above D = 5.
 STAGNATION, HOPPING_SHARE = 2_000, 0.88
@@ -41,6 +43,7 @@ HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share o
 
 MEMORY = 4  # time steps for which a lost minimum is sought
 SHELL_TRIES, SHELL_SAMPLES = 4, 100  # for each lost minimum; the samples are for each variable
+WIDENING = 1.5  # the spread of a wide population around a forecast, in typical displacements
 ELITIST_WIDTH = 0.01  # below which the elites steer a population that explores a moving landscape
 CAPTURE = 0.35  # such a population ends with this share of its way to a better minimum left
 
@@ -58,38 +61,14 @@ def minima(config: Config) -> Recipe:
 
 def moving_minima(config: Config) -> Recipe:
     """The search between two changes. A value that moves is a change, so no noise is measured."""
-    method, dimension = config.method, config.dimension
-    recipe = _with_solvers(config, hurried=method.hurry, explores=predicts(config))
+    recipe = _with_solvers(config, hurried=config.method.hurry, explores=predicts(config))
     if predicts(config):
         recipe.add_solver("sampler", Sampler(recipe.problem))
-        _add_repelled(recipe, config, nearest_better.WIDEST, elitist_below=ELITIST_WIDTH)
-        descent = _wide(recipe, elitist_below=ELITIST_WIDTH, capture=CAPTURE)
-        clusters = NearestBetter(
-            problem=recipe.problem, sampling=recipe.job("sampler"), descent=descent
-        )
-        recipe.add_source("nearest-better", clusters, Limit())
+        _add_exploration(recipe, config)
     else:
         _add_repelled(recipe, config)
     _add_narrow_restarts(recipe, config, STAGNATION)
-
-    def add_forecasts(
-        name: str, job: Any, depth: int = forecast_depth(config), **options: Any
-    ) -> None:
-        shape, limit = (depth, config.capacity), Limit(CREDIT * dimension, FORECAST_SHARE)
-        source = Forecasts(
-            problem=recipe.problem, job=job, shape=shape, strikes_out=predicts(config), **options
-        )
-        recipe.add_source(name, source, limit if predicts(config) else Limit())
-
-    if predicts(config):
-        shell = recipe.job("sampler", size=SHELL_SAMPLES * dimension)
-        add_forecasts("shell", shell, tries=SHELL_TRIES, by_displacement=True)
-        around = _wide(recipe, width=1.5 / math.sqrt(dimension), elitist_below=ELITIST_WIDTH)
-        add_forecasts("wide forecasts", around, by_displacement=True)
-    add_forecasts("forecasts", _wide(recipe))
-    if predicts(config) and method.newton:
-        # A descent that begins right on a minimum learns nothing of its shape.
-        add_forecasts("local forecasts", recipe.job("bfgs"), 1, offset=TINY)
+    _add_forecasts(recipe, config)
     _add_guesses(recipe, config)
     return recipe
 
@@ -99,11 +78,8 @@ def roots(config: Config) -> Recipe:
     problem = _problem(config, Box(config.space), len(config.low))
     recipe = Recipe(Roots(problem), config.capacity)
     recipe.add_solver("marquardt", Marquardt(problem))
-    anywhere = recipe.job("marquardt", width=WIDEST)
-    recipe.add_source("multistart", Multistart(problem, anywhere), Limit())
-    recipe.add_source(
-        "isolation", Isolation(problem, recipe.job("marquardt", persistent=True)), Limit()
-    )
+    recipe.add_source("multistart", Multistart(problem, recipe.job("marquardt", width=WIDEST)))
+    recipe.add_source("isolation", Isolation(problem, recipe.job("marquardt", persistent=True)))
     _add_guesses(recipe, config)
     return recipe
 
@@ -170,9 +146,7 @@ def _with_subpopulations(config: Config) -> Recipe:
     solver = Subpopulations(member, config.method.subpopulations, config.first_offspring)
     recipe.add_solver("subpopulations", solver)
     job, new_share = recipe.job("subpopulations"), config.method.new_share
-    recipe.add_source(
-        "together", Together(job=job, capacity=config.capacity, new_share=new_share), Limit()
-    )
+    recipe.add_source("together", Together(job=job, capacity=config.capacity, new_share=new_share))
     return recipe
 
 
@@ -188,12 +162,12 @@ def _with_solvers(config: Config, **options: bool) -> Recipe:
     return recipe
 
 
-def _wide(recipe: Recipe, **rules: float) -> Any:
+def _wide(recipe: Recipe, **rules: float) -> Job:
     """A job for the evolution strategy as the paper has it."""
     return recipe.job("cmsa", repelled=True, handover=HANDOVER, **rules)
 
 
-def _narrow(recipe: Recipe, **rules: float) -> Any:
+def _narrow(recipe: Recipe, **rules: float) -> Job:
     """A job that feels no taboo. Along the boundary of a constraint it needs BFGS to finish."""
     return recipe.job("cmsa", handover=HANDOVER * recipe.problem.constrained, **rules)
 
@@ -206,29 +180,55 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
         global_share=method.global_share if method.archive else None,
         widest=widest,
     )
-    recipe.add_source("repelled", source, Limit())
+    recipe.add_source("repelled", source)
 
 
 def _add_narrow_restarts(recipe: Recipe, config: Config, stagnation: int) -> None:
     problem = recipe.problem
     if config.method.scouting:
-        share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, LOCAL_SHARE)
+        share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, SHARE)
         ratio = share / (1 - share)
         limit = Limit(-ratio * stagnation * problem.dimension, ratio)
         recipe.add_source("hopping", Hopping(problem, _narrow(recipe)), limit)
     if config.method.newton:
         source = Multistart(problem, recipe.job("bfgs", width=LOCAL))
-        recipe.add_source(
-            "multistart", source, Limit(CREDIT * (problem.dimension + 1), LOCAL_SHARE)
-        )
+        recipe.add_source("multistart", source, Limit(CREDIT * (problem.dimension + 1), SHARE))
     if config.method.adaptive_tol:
-        recipe.add_source(
-            "isolation", Isolation(problem, recipe.job("cmsa", persistent=True)), Limit()
-        )
+        recipe.add_source("isolation", Isolation(problem, recipe.job("cmsa", persistent=True)))
+
+
+def _add_exploration(recipe: Recipe, config: Config) -> None:
+    """Wide restarts for a search that has no time to learn taboo distances."""
+    _add_repelled(recipe, config, nearest_better.WIDEST, elitist_below=ELITIST_WIDTH)
+    descent = _wide(recipe, elitist_below=ELITIST_WIDTH, capture=CAPTURE)
+    source = NearestBetter(problem=recipe.problem, sampling=recipe.job("sampler"), descent=descent)
+    recipe.add_source("nearest-better", source)
+
+
+def _add_forecasts(recipe: Recipe, config: Config) -> None:
+    """The ways to find an expected minimum, from the costliest to the cheapest."""
+    dimension, shape = config.dimension, (forecast_depth(config), config.capacity)
+    narrow = Forecasts(problem=recipe.problem, job=_wide(recipe), shape=shape)
+    if not predicts(config):
+        recipe.add_source("forecasts", narrow)
+        return
+
+    def add(name: str, **options: Any) -> None:
+        source = dataclasses.replace(narrow, strikes_out=True, **options)
+        recipe.add_source(name, source, Limit(CREDIT * dimension, SHARE))
+
+    shell = recipe.job("sampler", size=SHELL_SAMPLES * dimension)
+    add("shell", job=shell, tries=SHELL_TRIES, by_displacement=True)
+    wide = _wide(recipe, width=WIDENING / math.sqrt(dimension), elitist_below=ELITIST_WIDTH)
+    add("wide forecasts", job=wide, by_displacement=True)
+    add("forecasts")
+    if config.method.newton:
+        # A descent that begins right on a minimum learns nothing of its shape.
+        add("local forecasts", job=recipe.job("bfgs"), shape=(1, config.capacity), offset=TINY)
 
 
 def _add_guesses(recipe: Recipe, config: Config) -> None:
     if config.guesses is not None:
         solver = next(name for name in ("marquardt", "bfgs", "cmsa") if name in recipe.solvers)
         job, points = recipe.job(solver, persistent=True), jnp.asarray(config.guesses, float)
-        recipe.add_source("guesses", Guesses(recipe.problem, job, points), Limit())
+        recipe.add_source("guesses", Guesses(recipe.problem, job, points))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._ops.control import Scalar
 from rsjax._ops.xla import apart
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -31,6 +32,11 @@ class Draws(NamedTuple):
     normal: Array
     uniform: Array  # in (0, 1)
 
+    def branched(self) -> Stream:
+        """A stream of its own for whoever needs more numbers. It uses up two of these."""
+        key = self.uniform.ravel()[:2] * 2**23
+        return Stream(key.astype(np.uint32), jnp.zeros((), np.uint32))
+
 
 @jax.jit
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -48,10 +54,11 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Draws]:
+def draw(stream: Stream, shape: tuple[int, ...], needed: Scalar = True) -> tuple[Stream, Draws]:
     """Return the advanced stream, and random numbers.
 
     They have 23 random bits, which bounds a normal at 5.3 and is ample for a search.
+    Unless they are `needed`, they may be zeros, which cost nothing.
     """
     size = math.prod(shape)
 
@@ -62,7 +69,7 @@ def draw(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Draws]:
         return normal, _open_interval(second)
 
     # XLA would repeat the rounds inside each consumer, unvectorised.
-    normal, uniform = apart(generate, stream.draws | 1 > 0)
+    normal, uniform = apart(generate, needed & (stream.draws | 1 > 0))
     return (
         stream._replace(draws=stream.draws + np.uint32(1)),
         Draws(normal.astype(float).reshape(shape), uniform.astype(float).reshape(shape)),

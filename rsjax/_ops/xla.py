@@ -82,15 +82,15 @@ def cpu_options(device: Any) -> dict[str, Any]:
     return known
 
 
-def apart(compute: Callable[[], Tree], always: Array) -> Tree:
+def apart(compute: Callable[[], Tree], needed: Array) -> Tree:
     """`compute()`, which XLA then does once, and not again inside each loop that reads it.
 
-    `always` is a condition that holds, though XLA cannot tell. If it could, that would cost only
-    time. Where there must be no branch, there is none.
+    XLA must not be able to tell whether it is `needed`, and if it is not, the result may be
+    zeros. Where there must be no branch, there is none.
     """
     if is_branchless():
         return compute()
-    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+    return lax.cond(needed, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
 def at_current_precision(table: Array | np.ndarray) -> Array:

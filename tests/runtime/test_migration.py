@@ -85,3 +85,13 @@ def test_it_has_its_archive_counts_and_batch_and_finishes(archive, name, expecte
         result = finish_by_calling(call, fun, options, path, expected)
     assert result.success
     assert_same_points(rows(result.minima), FINAL.get(kind, MINIMA))
+
+
+@pytest.mark.parametrize("name", ["tracker, solver 0.npz", "tracker, solver 2.npz"])
+def test_if_the_state_of_a_solver_no_longer_fits_only_that_work_is_lost(name, tmp_path):
+    samples, path = DATA / "phases-v3.zip", tmp_path / "saved.npz"
+    with zipfile.Path(samples, name).open("rb") as file, np.load(file) as saved:
+        np.savez(path, **{key: saved[key] for key in saved if ".solvers.bfgs." not in key})
+    expected = json.loads(zipfile.Path(samples, "expected.json").read_text())[name]
+    result = finish_by_asking("Tracker", SEARCHES["tracker"][1], path, expected)
+    assert_same_points(result.minima, FINAL["tracker"])

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from rsjax._ops.control import row
 from rsjax._ops.linalg import squared_distances
+from rsjax._ops.random import Stream, draw
 
-# Uniform points among which a restart's mean is chosen.
-CANDIDATES = 192
+_CANDIDATES = 192  # for the mean of a restart
 
 
 class Taboos(NamedTuple):
@@ -60,10 +60,16 @@ def clearance(points: Array, balls: Balls) -> Array:
     return jnp.sqrt(lax.bitcast_convert_type(least, squares.dtype))
 
 
-def placed(candidates: Array, taboos: Taboos, radius: Array | float) -> tuple[Array, Array]:
-    """The first candidate that is d̂ × `radius` from each taboo point, and that radius (III-E).
+def candidates(stream: Stream, dimension: int) -> tuple[Stream, Array]:
+    """The advanced stream, and uniform points among which a restart can be `placed`."""
+    stream, draws = draw(stream, (_CANDIDATES, dimension))
+    return stream, draws.uniform
 
-    If there is none, it is the candidate with the most room, and the radius is lowered to fit.
+
+def placed(points: Array, taboos: Taboos, radius: Array | float) -> tuple[Array, Array]:
+    """The first of the points that is d̂ × `radius` from each taboo point, and that radius.
+
+    If there is none, it is the one with the most room, and the radius is lowered to fit.
     """
-    radii = jnp.minimum(clearance(candidates, balls(taboos)), radius)
-    return row((candidates, radii), jnp.argmax(radii))
+    radii = jnp.minimum(clearance(points, balls(taboos)), radius)
+    return row((points, radii), jnp.argmax(radii))

@@ -4,42 +4,49 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from rsjax._core.loop.classification import Classified
 from rsjax._core.loop.recipe import Recipe
-from rsjax._core.loop.state import NOBODY, Restart
+from rsjax._core.loop.state import NOBODY
+from rsjax._core.restarts.interface import Case
 from rsjax._core.solvers.interface import End, Job, Reason
 from rsjax._ops.control import Scalar, choose
 
 
 class Handover(NamedTuple):
-    """Who goes on with a descent."""
+    """Who goes on with a restart."""
 
-    due: Scalar  # whether anyone does; if not, its end is to be classified
+    due: Scalar  # whether anyone does; if not, the restart is over
     resumed: Scalar  # the solver that goes on where it stopped, or else NOBODY
-    job: Job  # or else the job that begins
+    job: Job  # that begins, if none is resumed
 
 
-def hand_over(recipe: Recipe, restart: Restart, report: End) -> Handover:
-    """A local search tries to finish a CONTRACTED population, which goes on if that fails.
+def hand_over(recipe: Recipe, report: End, classified: Classified) -> Handover:
+    """What follows a solver's `report`, if it is not the end of the restart.
 
-    An UNPROVEN point with no population behind it gets a new one. If the point is infeasible, that
-    population is needed only until it has reached a feasible one.
+    - An end whose case is undecided gets probes. If it was only NEARING a minimum and they have
+      met a hill, its descent goes on.
+    - A local search tries to finish a CONTRACTED population, which goes on if that fails.
+    - An UNPROVEN point with no population behind it gets a new one.
     """
-    reason = report.reason
-    resumed = choose(reason == Reason.NOT_YET, restart.solver, NOBODY)
-    # The probes of a descent that is NEARING a minimum have met a hill.
-    cleared = (reason == Reason.HILL) & (restart.end.reason == Reason.NEARING)
-    job, begins = recipe.fallback or recipe.job("segment"), jnp.array(False)
-    if recipe.fallback is not None:
-        failed = (reason == Reason.UNPROVEN) | (reason == Reason.ABANDONED)
-        cleared |= failed & (restart.previous == job.solver) & (restart.solver != job.solver)
-        begins = reason == Reason.UNPROVEN
+    reason, restart, job = report.reason, classified.restart, classified.probes
+    begins = classified.case == Case.UNDECIDED
+    goes_back = begins & (reason == Reason.HILL) & (restart.end.reason == Reason.NEARING)
+
+    def going_on(due: Scalar, other: Job) -> tuple[Scalar, Job]:
+        other = other._replace(point=report.point, value=report.value, width=report.width)
+        return begins | due, choose(due, other, job)
+
     if recipe.finish is not None:
+        begins, job = going_on(reason == Reason.CONTRACTED, recipe.finish)
+    if (fallback := recipe.fallback) is not None:
         if recipe.problem.constrained:
-            handover = choose(report.value < jnp.inf, job.rules.handover, jnp.inf)
-            job = job._replace(rules=job.rules._replace(handover=handover))
-        job = choose(begins, job, recipe.finish)
-        begins |= reason == Reason.CONTRACTED
-    resumed = choose(cleared, restart.previous, resumed)
-    if job.value.shape == report.value.shape:
-        job = job._replace(point=report.point, value=report.value, width=report.width)
+            # From an infeasible point, a population is needed only until it finds a feasible one.
+            handover = choose(report.value < jnp.inf, fallback.rules.handover, jnp.inf)
+            fallback = fallback._replace(rules=fallback.rules._replace(handover=handover))
+        begins, job = going_on(reason == Reason.UNPROVEN, fallback)
+        failed = (reason == Reason.UNPROVEN) | (reason == Reason.ABANDONED)
+        goes_back |= failed & (restart.previous == fallback.solver)
+    resumed = choose(
+        reason == Reason.NOT_YET, restart.solver, choose(goes_back, restart.previous, NOBODY)
+    )
     return Handover(begins | (resumed != NOBODY), resumed, job)

@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.archive.taboo import CANDIDATES
-from rsjax._core.loop.classification import archived, classify
+from rsjax._core.loop.classification import Classified, archived, classify
 from rsjax._core.loop.handover import hand_over
 from rsjax._core.loop.recipe import Recipe
-from rsjax._core.loop.state import NOBODY, Stage, State, context_of
+from rsjax._core.loop.state import NOBODY, Stage, State, begun, context_of
 from rsjax._core.restarts import scheduler
-from rsjax._core.restarts.interface import Case, Progress
+from rsjax._core.restarts.interface import DRAWS, Case, Progress
 from rsjax._core.solvers.interface import Context, Job, no_end
 from rsjax._ops.control import choose, switch, when
 from rsjax._ops.random import Draws, draw
@@ -17,7 +16,7 @@ from rsjax._ops.random import Draws, draw
 
 def decide(recipe: Recipe, state: State) -> State:
     """Take the report of the solver that has stopped, and set the next one to work."""
-    stream, draws = draw(state.stream, (CANDIDATES, recipe.problem.dimension))
+    stream, draws = draw(state.stream, (DRAWS, recipe.problem.dimension))
     context, stopped = context_of(recipe, state), state.restart.solver
     solvers, report = switch(
         stopped,
@@ -26,36 +25,34 @@ def decide(recipe: Recipe, state: State) -> State:
         state.solvers,
         no_end(recipe.problem),
     )
-    context, record, case, probes = classify(recipe, context, state.restart, report)
-    handover = hand_over(recipe, state.restart, report)
-    previous = choose(handover.resumed == stopped, record.previous, stopped)
-    state = state._replace(
-        stream=stream, solvers=solvers, restart=record._replace(previous=previous)
-    )
-    state, job = when(
-        ~handover.due & (case != Case.UNDECIDED),
-        lambda pair: restart(recipe, pair[0], context, case, draws),
-        (state, choose(handover.due, handover.job, probes)),
-    )
-    return _at_work(recipe, state, job, handover.resumed)
+    classified = classify(recipe, context, state.restart, report)
+    due, resumed, job = hand_over(recipe, report, classified)
+    previous = choose(resumed == stopped, state.restart.previous, stopped)
+    record = classified.restart._replace(previous=previous)
+    state = state._replace(stream=stream, solvers=solvers, restart=record)
+    state, job = when(~due, lambda _: restart(recipe, state, classified, draws), (state, job))
+    return _at_work(recipe, state, job, resumed)
 
 
 def restart(
-    recipe: Recipe, state: State, context: Context, case: Array, draws: Draws
+    recipe: Recipe, state: State, classified: Classified, draws: Draws
 ) -> tuple[State, Job]:
-    """End one restart and begin the next: the outer loop of the paper."""
-    ended, sources = state.restart, dict(state.sources)
-    context, outcome = archived(recipe, context, ended, case)
+    """The outer loop of the paper: end one restart, and begin the next."""
+    # Archive the end, if it is a new global minimum or improves on a known one.
+    ended, case = state.restart, classified.case
+    context, outcome = archived(recipe, classified.context, ended, case)
 
+    # Let every source learn from it. The paper's adapts the taboo distances (eq. 5 and 6).
     restarts = state.restarts + (case != Case.NO_DESCENT)
     progress = Progress(context.archive, context.seen, state.evaluations, restarts, state.forecast)
-    for index, (name, source) in enumerate(recipe.sources.items()):  # eq. 5 and 6 are among these
-        progress, sources[name] = source.observe(
-            progress, sources[name], outcome, ended.source == index
-        )
+    sources = dict(state.sources)
+    for index, (name, source) in enumerate(recipe.sources.items()):
+        own = ended.source == index
+        progress, sources[name] = source.observe(progress, sources[name], outcome, own)
 
-    gained = jnp.sum(progress.archive.live) > jnp.sum(state.archive.live)
-    costs = scheduler.charged(state.costs, ended.source, state.effort - ended.began_at, gained)
+    # Charge the restart to its source, and let the one whose turn it is propose the next.
+    paid = jnp.sum(progress.archive.live) > jnp.sum(state.archive.live)
+    costs = scheduler.charged(state.costs, ended.source, state.effort - ended.began_at, paid)
     ready = [source.is_ready(progress, sources[name]) for name, source in recipe.sources.items()]
     chosen = scheduler.next_source(costs, recipe.limits, ready)
     sources, job = switch(
@@ -63,18 +60,16 @@ def restart(
         recipe.sources,
         lambda source, own: source.propose(progress, own, draws),
         sources,
-        recipe.job("segment"),
+        classified.probes,
     )
-    begun = ended._replace(
-        source=chosen,
-        repelled=job.rules.repelled,
-        beside=job.entry,
-        began_at=state.effort,
-        previous=NOBODY,
-    )
-    state = state._replace(archive=progress.archive, seen=progress.seen, restarts=restarts)
     return state._replace(
-        bar=_bar(recipe, state, context), restart=begun, sources=sources, costs=costs
+        archive=progress.archive,
+        seen=progress.seen,
+        restarts=restarts,
+        bar=_bar(recipe, state, context),
+        restart=begun(recipe, chosen, job, state.effort),
+        sources=sources,
+        costs=costs,
     ), job
 
 

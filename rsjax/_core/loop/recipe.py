@@ -33,13 +33,13 @@ class Recipe:
         """Add a solver, for which `job` then makes work."""
         self.solvers[name] = solver
 
-    def add_source(self, name: str, source: Source, limit: Limit) -> None:
+    def add_source(self, name: str, source: Source, limit: Limit | None = None) -> None:
         """Add a source, which goes before those added so far for as long as it is within `limit`.
 
-        The first one must always be ready.
+        With no limit it goes whenever it is ready. The first one must always be ready.
         """
         self.sources[name] = source
-        self.limits.append(limit)
+        self.limits.append(limit or Limit())
 
     def job(self, solver: str, **options: float) -> Job:
         """A job for this solver, with a `width`, a `size` or any of the `Rules`."""

@@ -14,8 +14,8 @@ from rsjax._core.evaluations import Seen, is_hopeless, nothing_seen
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.restarts.interface import Forecast
 from rsjax._core.restarts.scheduler import Costs, no_costs
-from rsjax._core.solvers.interface import Context, End, job_for, no_end
-from rsjax._ops.control import Scalar
+from rsjax._core.solvers.interface import Context, End, Job, job_for, no_end
+from rsjax._ops.control import Scalar, typed_like
 from rsjax._ops.random import Stream
 
 NOBODY = -1  # in place of the index of a solver or a source
@@ -84,8 +84,8 @@ class State(NamedTuple):
 
 def blank_state(recipe: Recipe, key: Array) -> State:
     """A search with an empty batch and no restart. Its first step begins one."""
-    problem, zero, nobody = recipe.problem, jnp.zeros((), int), jnp.array(NOBODY, int)
-    job, end = jax.tree.map(jnp.asarray, (job_for(problem, NOBODY), no_end(problem)))
+    problem, zero = recipe.problem, jnp.zeros((), int)
+    job = jax.tree.map(jnp.asarray, job_for(problem, NOBODY))
     return State(
         stream=Stream(key, jnp.zeros((), np.uint32)),
         evaluations=zero,
@@ -98,13 +98,28 @@ def blank_state(recipe: Recipe, key: Array) -> State:
         forecast=None,
         stage=jnp.array(Stage.READY, int),
         bar=jnp.array(jnp.inf, float),
-        restart=Restart(
-            nobody, jnp.array(False), nobody, zero, nobody, nobody, end, zero, -jnp.ones(()), zero
-        ),
+        restart=jax.tree.map(jnp.asarray, begun(recipe, NOBODY, job, 0)),
         solvers={name: solver.init(job, None) for name, solver in recipe.solvers.items()},
         sources={name: source.init() for name, source in recipe.sources.items()},
         costs=no_costs(len(recipe.sources)),
     )
+
+
+def begun(recipe: Recipe, source: Scalar, job: Job, effort: Scalar) -> Restart:
+    """The record of a restart that begins with this job."""
+    restart = Restart(
+        source=source,
+        repelled=job.rules.repelled,
+        beside=job.entry,
+        began_at=effort,
+        solver=job.solver,
+        previous=NOBODY,
+        end=no_end(recipe.problem),
+        neighbour=0,
+        squared_distance=-1.0,
+        neighbours=0,
+    )
+    return typed_like(restart, restart)
 
 
 def context_of(recipe: Recipe, state: State) -> Context:

@@ -15,7 +15,7 @@ from rsjax._core.loop.outer import decide
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import Stage, State, context_of
 from rsjax._core.solvers.interface import Request
-from rsjax._ops.control import choose, switch, typed_like, when
+from rsjax._ops.control import choose, row, switch, typed_like, when
 from rsjax._ops.random import draw
 
 
@@ -71,7 +71,10 @@ def prepare(recipe: Recipe, state: State) -> State:
 
 def propose(recipe: Recipe, state: State) -> State:
     """Ask the solver at work for its next batch. It may need to be asked again."""
-    stream, draws = draw(state.stream, (recipe.problem.rows, recipe.problem.dimension + 1))
+    random = row(
+        jnp.array([each.is_random for each in recipe.solvers.values()]), state.restart.solver
+    )
+    stream, draws = draw(state.stream, (recipe.problem.rows, recipe.problem.dimension + 1), random)
     context = context_of(recipe, state)
     solvers, request = switch(
         state.restart.solver,

@@ -75,7 +75,9 @@ class Hopping(Source[EliteSet]):
         geometry, (position, chance) = self.problem.geometry, draws.uniform[:2, 0]
         minima = progress.archive.taboos._replace(distances=jnp.ones_like(progress.archive.values))
         roomy = placed(draws.uniform[2:5], minima, jnp.inf)[0]
-        first = geometry.from_uniform(roomy, chance < 0.5), STEP_SIZE * FIRST_REACH / 2
+        by_decades = (chance < 0.5) & jnp.any(geometry.space.smallest_scales < jnp.inf)
+        place = choose(by_decades, geometry.from_uniform(draws.uniform[2], by_decades), roomy)
+        first = place, STEP_SIZE * FIRST_REACH / 2
 
         jump = jnp.minimum(state.reach * 1.5 ** draws.normal[0, 0], WIDEST)
         landing = state.centre + jump * geometry.scale(state.centre) * draws.normal[1]

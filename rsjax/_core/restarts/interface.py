@@ -11,6 +11,8 @@ from rsjax._core.solvers.interface import End, Job
 from rsjax._ops.control import Scalar
 from rsjax._ops.random import Draws
 
+DRAWS = 6  # rows of random numbers for a restart
+
 Own = TypeVar("Own")
 
 
@@ -68,7 +70,7 @@ class Source(abc.ABC, Generic[Own]):
 
     @abc.abstractmethod
     def propose(self, progress: Progress, state: Own, draws: Draws) -> tuple[Own, Job]:
-        """The next restart, from (CANDIDATES, D) random numbers."""
+        """The next restart, from (DRAWS, D) random numbers."""
 
     def watch(self, state: Own, points: Array, values: Array) -> Own:
         """Learn from a batch of points, whoever asked for it."""

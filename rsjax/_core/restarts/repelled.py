@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.archive import table
-from rsjax._core.archive.taboo import placed
+from rsjax._core.archive.taboo import candidates, placed
 from rsjax._core.lengths import WIDEST
 from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
 from rsjax._core.solvers.interface import Job
@@ -29,7 +29,8 @@ class Repelled(Source[Array]):
         return jnp.array(self._largest_radius, float)
 
     def propose(self, progress: Progress, state: Array, draws: Draws) -> tuple[Array, Job]:
-        mean, radius = placed(draws.uniform, progress.archive.taboos, state)
+        _, points = candidates(draws.branched(), len(self.job.point))
+        mean, radius = placed(points, progress.archive.taboos, state)
         job = self.job._replace(point=mean, width=jnp.minimum(2 * radius, self.widest))  # eq. 9
         return jnp.minimum(1.04 * radius, self._largest_radius), job
 

@@ -94,6 +94,7 @@ class Solver(abc.ABC, Generic[Own]):
     `end` the solver may be asked to go on where it stopped.
     """
 
+    is_random: ClassVar[bool] = True  # false if `ask` has no use for its random numbers
     has_lockstep_form: ClassVar[bool] = True  # false if a loop of its own depends on data
 
     @abc.abstractmethod

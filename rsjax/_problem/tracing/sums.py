@@ -24,7 +24,7 @@ def in_order(closed: ClosedJaxpr) -> ClosedJaxpr | None:
 
     If it has none, that is `closed` itself. If one is by a function of the user's own, it is None.
     """
-    reductions = []
+    reductions: list[Any] = []
 
     def edit(jaxpr: Jaxpr) -> Jaxpr:
         reductions.extend(eqn.primitive for eqn in jaxpr.eqns if _rounds(eqn))

@@ -8,7 +8,6 @@ the pending batch has been told.
 import dataclasses
 import json
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +22,9 @@ from rsjax._core.method import FORMER_DEFAULTS, Method
 from rsjax._files import atomic
 from rsjax._problem.checks import shown
 from rsjax._runtime.runs import Runs, start
-from rsjax._runtime.storage.migration import Arrays, migrated
+from rsjax._runtime.storage.migration import WORK_IN_PROGRESS, Arrays, migrated
 
 FORMAT, VERSION = "rsjax-checkpoint", 3
-_WORK_IN_PROGRESS = re.compile(r"(.*search\.)?(stage|bar|restart|solvers|sources|costs)(\..*)?")
 
 StrPath = str | os.PathLike[str]
 
@@ -142,7 +140,7 @@ def _leaves(arrays: Arrays, blank: Arrays) -> list[np.ndarray]:
         stored, wanted = arrays.get(name), blank[name]
         return stored is not None and (stored.shape, stored.dtype) == (wanted.shape, wanted.dtype)
 
-    work = list(filter(_WORK_IN_PROGRESS.fullmatch, blank))
+    work = list(filter(WORK_IN_PROGRESS.fullmatch, blank))
     if not all(map(fits, work)):
         # Tracking checks no sentinel beside a probe, so the batch depends on whether it is one.
         (name,) = (name for name in work if name.endswith("restart.solver"))

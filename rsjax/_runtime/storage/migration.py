@@ -4,6 +4,8 @@ An array's name is the path of its leaf in the state. In a tracking search, the 
 proper have a prefix.
 """
 
+import re
+
 import numpy as np
 
 from rsjax._core.config import Config
@@ -11,6 +13,9 @@ from rsjax._core.loop.recipe import SEGMENT
 from rsjax._core.loop.state import NOBODY
 
 Arrays = dict[str, np.ndarray]
+
+# The names of what a search can do without: the state of its solvers, sources and scheduler.
+WORK_IN_PROGRESS = re.compile(r"(.*search\.)?(stage|bar|restart|solvers|sources|costs)(\..*)?")
 
 # Parts of names in versions 1 and 2, and what they have become.
 _RENAMED = {
@@ -25,6 +30,9 @@ _RENAMED = {
     "starts.pursuit.displacement": "forecast.displacement",
     "starts.pursuit.ceiling": "forecast.bound",
     "starts.pursuit.patience": "forecast.patience",
+    "cohort.populations": "solvers.subpopulations.waiting.descent.population",
+    "cohort.records": "solvers.subpopulations.waiting.descent.records",
+    "cohort": "solvers.subpopulations",
 }
 # What those versions may lack. For each, the blank value means that nothing is known.
 _OPTIONAL = ("steps", "hits", "error", "curvature", "noise", "displacement", "bound", "patience")
@@ -44,7 +52,10 @@ def migrated(old: Arrays, version: int, blank: Arrays, config: Config) -> Arrays
 
     (prefix,) = (name.removesuffix("wanted") for name in blank if name.endswith("wanted"))
     phase = arrays[f"{prefix}phase"]
-    arrays[f"{prefix}restart.solver"] = np.where(np.isin(phase, _PROBING), SEGMENT, NOBODY)
+    solver = np.where(np.isin(phase, _PROBING), SEGMENT, NOBODY)
+    arrays[f"{prefix}restart.solver"] = solver.astype(phase.dtype)
+    if config.method.subpopulations > 1:
+        arrays = _with_subpopulations(arrays, blank)
     if config.equations:
         return arrays | {"wanted": arrays["present"]}
     wanted = arrays[f"{prefix}batch.present"]
@@ -58,6 +69,17 @@ def migrated(old: Arrays, version: int, blank: Arrays, config: Config) -> Arrays
         arrays[f"{prefix}forecast.changed"] = np.ones(len(phase), bool)
         wanted = wanted | first
     return arrays | {f"{prefix}wanted": wanted}
+
+
+def _with_subpopulations(arrays: Arrays, blank: Arrays) -> Arrays:
+    """All of them go on but the one whose turn it was, so the rest of the work must fit too."""
+    own = "solvers.subpopulations."
+    ring, repelled = f"{own}waiting.descent.records.values", f"{own}waiting.descent.rules.repelled"
+    values = blank[ring].copy()
+    values[..., : arrays[ring].shape[-1]] = arrays[ring]  # version 1 had no column of widths
+    work = {name: array for name, array in blank.items() if WORK_IN_PROGRESS.fullmatch(name)}
+    over = ~arrays[f"{own}running"].any(axis=1)
+    return work | arrays | {ring: values, repelled: ~blank[repelled], f"{own}over": over}
 
 
 def _keep_tolerances(arrays: Arrays, config: Config) -> None:

@@ -14,7 +14,6 @@ from rsjax._core import recipes
 from rsjax._core.machine import Machine
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Source
-from rsjax._core.restarts.scheduler import Limit
 from rsjax._core.solvers.interface import Job, Reason, Request, Solver, no_end
 from rsjax._ops.control import choose, row
 
@@ -75,7 +74,7 @@ class Corners(Source):
 def with_toys(config):
     recipe = recipes.minima(config)
     recipe.add_solver("compass", CompassSearch(recipe.problem))
-    recipe.add_source("corners", Corners(recipe.job("compass", width=0.01)), Limit())
+    recipe.add_source("corners", Corners(recipe.job("compass", width=0.01)))
     return recipe
 
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import draws_of, progress_of
 
 from rsjax._core import recipes
-from rsjax._core.archive.taboo import CANDIDATES, Taboos, placed
+from rsjax._core.archive.taboo import Taboos, placed
 from rsjax.functional import configure
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_a_restart_is_placed_clear_of_every_region(radius):
     points, distances = np.random.default_rng(1).random((6, 2)), np.arange(1.0, 7) / 2
     taboos = Taboos(points, distances, np.ones(6, bool))
-    candidates = draws_of(50, CANDIDATES, 2).uniform
+    candidates = draws_of(50, 192, 2).uniform
     means, radii = jax.jit(jax.vmap(lambda each: placed(each, taboos, radius)))(candidates)
     room = np.min(np.linalg.norm(means[:, None] - points[None], axis=2) / distances, axis=1)
     np.testing.assert_allclose(radii, np.minimum(room, radius))
@@ -29,5 +29,5 @@ def test_a_restart_is_placed_clear_of_every_region(radius):
 def test_first_step_size_and_next_radius(radius, step_size, following):
     recipe = recipes.minima(configure([(0, 1)] * 4))
     propose = jax.jit(recipe.sources["repelled"].propose)
-    state, job = propose(progress_of(recipe.problem), radius, draws_of(CANDIDATES, 4))
+    state, job = propose(progress_of(recipe.problem), radius, draws_of(6, 4))
     assert (job.width, state) == pytest.approx((step_size, following))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.evaluations import Evaluated
-from rsjax._core.lengths import WIDEST
+from rsjax._core.lengths import TINY, WIDEST
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.bfgs import barrier as barriers
 from rsjax._core.solvers.bfgs.barrier import Barrier
@@ -125,7 +125,7 @@ def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
     """Whether the descent has come to rest, within rounding or well within `tol`, or is stuck."""
     promise, eps = descent.promise, jnp.finfo(descent.value.dtype).eps
     sloping = (promise > 0) & (promise < jnp.inf)
-    patience = MOST_FAILURES + _EARLY * (descent.iterations < _EARLY)
+    patience = MOST_FAILURES + _EARLY * ((descent.iterations < _EARLY) & (descent.stride > TINY))
     stuck = choose(
         descent.iterations > 0, (descent.rejections >= patience) | ~sloping, descent.rejections > 0
     )

@@ -54,6 +54,8 @@ class Search(NamedTuple):
 class Bfgs(Solver[Search]):
     """A local search from `job.point`, whose first step is `job.width` long."""
 
+    is_random = False
+
     problem: Problem[Cube]
     fold: Fold
 

@@ -208,8 +208,7 @@ class Cmsa(Solver[Evolution]):
         )
 
     def _is_noise_due(self, context: Context, state: Evolution) -> Array:
-        """Every H generations: until the first minimum, after a local search has failed, and once
-        noise has been seen."""
+        """Every H generations: until the first minimum, after BFGS has failed, or after noise."""
         population, records, *_ = state.descent
         wanted = (context.bar == jnp.inf) | state.continuing | (context.seen.noise > 0)
         going = (state.stop.reason == Reason.NOT_YET) & (population.best_value < jnp.inf)

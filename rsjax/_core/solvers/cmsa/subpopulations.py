@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax._core.archive.table import default_taboo_distance
-from rsjax._core.archive.taboo import CANDIDATES, Taboos, joined, placed
+from rsjax._core.archive.taboo import Taboos, candidates, joined, placed
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._core.solvers.cmsa.solver import Cmsa, Evolution
 from rsjax._core.solvers.interface import Context, End, Job, Request, Solver, job_for, no_end
 from rsjax._ops.control import Scalar, choose, row, when, with_row
-from rsjax._ops.random import Draws, Stream, draw
+from rsjax._ops.random import Draws, Stream
 
 PERCENTILE = 25  # of the archive's d̂, which is that of a new minimum and of a subpopulation
 _FIRST_STEP_SIZE = 0.25
@@ -122,14 +122,12 @@ class Subpopulations(Solver[Members]):
 
         def add(index: Array, carry: tuple[Stream, Array, Array]) -> tuple[Stream, Array, Array]:
             stream, means, radius = carry
-            stream, (_, candidates) = draw(stream, (CANDIDATES, problem.dimension))
+            stream, points = candidates(stream, problem.dimension)
             others = Taboos(means, jnp.full(self.count, 3 * distance), members < index)
-            mean, radius = placed(candidates, joined(minima, others), radius)
+            mean, radius = placed(points, joined(minima, others), radius)
             return stream, with_row(means, index, mean), radius
 
-        # Placing takes more random numbers than `ask` is given, so two of those seed a stream.
-        stream = Stream((draws.uniform[0, :2] * 2**24).astype(np.uint32), jnp.zeros((), np.uint32))
-        first = stream, state.waiting.descent.origin, jnp.array(_FIRST_STEP_SIZE, float)
+        first = draws.branched(), state.waiting.descent.origin, jnp.array(_FIRST_STEP_SIZE, float)
         _, means, step_size = lax.fori_loop(0, size, add, first)
         job = job_for(problem, 0, repelled=True)._replace(width=step_size)
         waiting = jax.vmap(lambda mean: self.member.init(job._replace(point=mean), None))(means)

@@ -34,6 +34,8 @@ class Search(NamedTuple):
 class Marquardt(Solver[Search]):
     """A local search for a root from `job.point`, with the first trust radius `job.width`."""
 
+    is_random = False
+
     problem: Problem[Box]
 
     def init(self, job: Job, last: Search | None) -> Search:
