@@ -121,7 +121,7 @@ def tell(problem: Problem, descent: Descent, told: Evaluated, scale: Array, tol:
     return when(descent.cursor == len(trial), partial(_advanced, problem, scale, tol), descent)
 
 
-def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
+def is_over(problem: Problem, descent: Descent, scale: Array, tol: Array) -> Array:
     """Whether the descent has come to rest, within rounding or well within `tol`, or is stuck."""
     promise, eps = descent.promise, jnp.finfo(descent.value.dtype).eps
     sloping = (promise > 0) & (promise < jnp.inf)
@@ -133,8 +133,10 @@ def is_over(problem: Problem, descent: Descent, tol: Array) -> Array:
     level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
     if descent.barrier is not None:
         level |= descent.barrier.closed
+    # A shorter step is lost in the error of the differences.
+    level |= norm(matmul(descent.move, descent.factor) / scale) < eps**0.7
     long = descent.iterations > most_iterations(problem)
-    return stuck | ((descent.iterations > 1) & (level | (descent.stride < eps**0.7) | long))
+    return stuck | ((descent.iterations > 1) & (level | long))
 
 
 def updated(factor: Array, slope: Array, move: Array, change: Array) -> tuple[Array, Array]:

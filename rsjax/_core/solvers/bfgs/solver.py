@@ -90,7 +90,9 @@ class Bfgs(Solver[Search]):
             returned=testing & (left < RESOLVED / math.sqrt(len(place))),
             entry=choose(certain & ~state.persistent, entry, -1),
         )
-        return state, state.returned | (state.entry >= 0) | descents.is_over(problem, descent, tol)
+        return state, state.returned | (state.entry >= 0) | descents.is_over(
+            problem, descent, scale, tol
+        )
 
     def end(self, context: Context, state: Search, normal: Array) -> tuple[Search, End]:
         problem, descent, tested = self.problem, state.descent, state.rest.push > 0
