@@ -58,7 +58,7 @@ def _verified(objective: Objective, config: Config, extras: int) -> Traced:
     if handlers.present and not trials.uses_jax:
         raise UnfitError("fun has a try statement, whose errors a compiled program cannot raise")
     # JAX code computes the same way traced or not, and is slow to call plainly.
-    while len(trials.readings) < (2 + extras if trials.uses_jax else MOST_TRIALS):
+    while len(trials.outputs) < (2 + extras if trials.uses_jax else MOST_TRIALS):
         trials.call()
     if not _agrees(traced, trials):
         raise UnfitError("the traced program of fun gave other values than plain calls did")
@@ -81,15 +81,15 @@ def _traced(objective: Objective, config: Config, extras: int) -> tuple[Traced, 
 
 def _agrees(traced: Traced, trials: Trials) -> bool:
     """Whether the values are the same, but for the rounding of another order of operations."""
-    plan, count = trials.plan, len(trials.readings)
+    plan, count = trials.plan, len(trials.outputs)
     points, runs = np.array(list(map(trials.point, plan))), np.array([each.run for each in plan])
     extra, own = tuple(np.transpose([each.extra for each in plan])), [a[runs] for a in traced.own]
     with precision_for_callbacks(traced.program):
         values = _values(traced.program)(points, extra, own, traced.shared)
         compiled = np.asarray(values, float)[:count].reshape(count, -1)
-    if any(len(reading) != compiled.shape[1] for reading in trials.readings):
+    if any(len(output) != compiled.shape[1] for output in trials.outputs):
         return False
-    plain = np.array(trials.readings)
+    plain = np.array(trials.outputs)
     eps = np.finfo(np.float32 if traced.program.narrow else values.dtype).eps
     slack = np.sqrt(max(traced.program.rounding, float(eps)))
     finite = np.ma.masked_invalid(plain)

@@ -37,7 +37,7 @@ class Program:
     narrow: bool = dataclasses.field(compare=False)  # whether some of its floats are below 64 bits
 
     def __call__(self, *inputs: Array) -> Array:
-        """The value, or a row of readings."""
+        """The value, or the row that the search is told."""
         parts = [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
         return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
 
@@ -74,7 +74,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
     own, arguments = leaves(objective.batched_args), leaves(objective.args)
     shared = [leaf for leaf in arguments if is_traced(leaf)]
 
-    def readings(x: Array, *inputs: Array) -> tuple[Array, ...]:
+    def outputs(x: Array, *inputs: Array) -> tuple[Array, ...]:
         data = iter(inputs[extras:])
         batched = map_leaves(lambda _: next(data), objective.batched_args)
         args = map_leaves(lambda leaf: next(data) if is_traced(leaf) else leaf, objective.args)
@@ -83,7 +83,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
         return (value,) if objective.constraints is None else (value, objective.margins(*given))
 
     def height(*inputs: Array) -> Array:
-        value, *margins = readings(*inputs)
+        value, *margins = outputs(*inputs)
         return jnp.where(margins[0][0] > 0, jnp.inf, value) if margins else value
 
     def with_gradient(*inputs: Array) -> Array:
@@ -91,7 +91,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
     with checked_indices():
-        closed = jax.make_jaxpr(with_gradient if gradient else readings)(*inputs)
+        closed = jax.make_jaxpr(with_gradient if gradient else outputs)(*inputs)
     if objective.residuals:
         returns.require_equations(closed.out_avals[0].size)
     # What an int in `args` has become is a number in an equation. A new one should compile nothing.

@@ -32,7 +32,7 @@ class Trials:
     """Calls at fixed feasible points of the box, spread over the objective's runs and times."""
 
     def __init__(self, objective: Objective, config: Config, extras: int) -> None:
-        self.readings: list[np.ndarray] = []
+        self.outputs: list[np.ndarray] = []
         self.uses_jax = False
         self._objective, self._config, self._needs_jax = objective, config, False
         self._random = np.random.default_rng(0)
@@ -55,13 +55,13 @@ class Trials:
 
     def call(self) -> None:
         """Make the next one."""
-        objective, trial = self._objective, self.plan[len(self.readings)]
+        objective, trial = self._objective, self.plan[len(self.outputs)]
         value = self._called(objective.at, trial)
         self.uses_jax |= any(isinstance(leaf, jax.Array) for leaf in leaves(value))
-        reading = objective.read(value)
+        output = objective.read(value)
         if objective.constraints is not None:
-            reading = np.append(reading, self._called(objective.margins, trial))
-        self.readings.append(np.atleast_1d(reading))
+            output = np.append(output, self._called(objective.margins, trial))
+        self.outputs.append(np.atleast_1d(output))
 
     def _called(self, function: Callable[..., Any], trial: Trial) -> Any:
         objective = self._objective
