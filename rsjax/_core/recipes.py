@@ -54,7 +54,7 @@ def minima(config: Config) -> Recipe:
         return _with_subpopulations(config)
     recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol)
     _add_repelled(recipe, config)
-    _add_narrow_restarts(recipe, config, 2 * STAGNATION)  # with no change to come, it can wait
+    _add_narrow_restarts(recipe, config)
     _add_guesses(recipe, config)
     return recipe
 
@@ -67,7 +67,7 @@ def moving_minima(config: Config) -> Recipe:
         _add_exploration(recipe, config)
     else:
         _add_repelled(recipe, config)
-    _add_narrow_restarts(recipe, config, STAGNATION)
+    _add_narrow_restarts(recipe, config)
     _add_forecasts(recipe, config)
     _add_guesses(recipe, config)
     return recipe
@@ -183,12 +183,12 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
     recipe.add_source("repelled", source)
 
 
-def _add_narrow_restarts(recipe: Recipe, config: Config, stagnation: int) -> None:
+def _add_narrow_restarts(recipe: Recipe, config: Config) -> None:
     problem = recipe.problem
     if config.method.scouting:
         share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, SHARE)
         ratio = share / (1 - share)
-        limit = Limit(-ratio * stagnation * problem.dimension, ratio)
+        limit = Limit(-ratio * STAGNATION * problem.dimension, ratio)
         recipe.add_source("hopping", Hopping(problem, _narrow(recipe)), limit)
     if config.method.newton:
         source = Multistart(problem, recipe.job("bfgs", width=LOCAL))

@@ -35,30 +35,25 @@ class Minima:
     def admit(self, context: Context, end: End) -> tuple[Context, Array]:
         """Drop the minima that an end beats, and say whether it is good enough to keep."""
         problem, archive, seen = self.problem, context.archive, context.seen
-        settled = (end.reason >= Reason.CONVERGED) & (end.reason <= Reason.STALLED)
-        value = choose(settled, end.value, jnp.inf)
+        value = choose(_is_at_rest(end) | (end.reason == Reason.STALLED), end.value, jnp.inf)
         best = jnp.minimum(seen.best_end, value)
 
         def limit(uncertainty: Uncertainty, points: Array) -> Array:
             if problem.tolerance.adaptive is None:
                 return best + context.tolerance
             apart = jnp.minimum(squared_norm(problem.geometry.steps_to(seen.point, points)), 1)
-            return (
-                best + context.tolerance + problem.tolerance.if_adaptive(uncertainty.margin(apart))
-            )
+            margin = problem.tolerance.if_adaptive(uncertainty.margin(apart))
+            return best + context.tolerance + margin
 
         beaten = archive.values >= limit(archive.uncertainty, archive.points) + problem.within
         archive = table.drop(archive, beaten & (archive.values > best), context.evaluations)
         within = choose(end.reason == Reason.CONVERGED, problem.within, 0.0)
-        good = jnp.all(value <= limit(end.uncertainty, end.point[None]) + within) & (
-            value < jnp.inf
-        )
-        good &= ~problem.geometry.space.is_at_false_bound(end.point)
+        good = jnp.all(value <= limit(end.uncertainty, end.point[None]) + within)
+        good &= (value < jnp.inf) & ~problem.geometry.space.is_at_false_bound(end.point)
+        noisy = good & is_noisy(end.noise, end.uncertainty.curvature)
         seen = seen._replace(
             best_end=best,
-            noise=choose(
-                good & is_noisy(end.noise, end.uncertainty.curvature), end.noise, seen.noise
-            ),
+            noise=choose(noisy, end.noise, seen.noise),
             flat=seen.flat & jnp.any(archive.live),  # a plateau that is beaten is of no interest
         )
         return context._replace(archive=archive, seen=seen), good
@@ -113,7 +108,7 @@ class Minima:
         if tolerance.adaptive is not None:
             far = choose(is_blurred(same.squared_distance, curvature, error), LOCAL, far)
             far = choose(context.seen.noise > 0, 100 * RESOLVED, far)
-        at_rest = (end.reason == Reason.CONVERGED) | (end.reason == Reason.PLATEAU)
+        at_rest = _is_at_rest(end)
         if self.problem.constrained:
             at_rest |= end.reason == Reason.STALLED
         return (
@@ -149,3 +144,7 @@ class Roots:
 
     def is_continuum(self, context: Context, end: End, same: Neighbour) -> Array:
         return (end.reason == Reason.CONVERGED) & (same.squared_distance > LOCAL**2)
+
+
+def _is_at_rest(end: End) -> Array:
+    return (end.reason == Reason.CONVERGED) | (end.reason == Reason.PLATEAU)

@@ -34,6 +34,11 @@ class Outcome(NamedTuple):
     entry: Scalar  # in Cases I and II, the archive row that now holds the minimum
     repelled: Scalar  # whether the restart kept out of taboo regions
 
+    @property
+    def is_global(self) -> Scalar:
+        """Whether it has reached a global minimum."""
+        return (self.case == Case.NEW) | (self.case == Case.KNOWN)
+
 
 class Forecast(NamedTuple):
     """Where the minima are expected after a change. Those of the latest time step come first."""

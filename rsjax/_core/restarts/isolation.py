@@ -78,7 +78,7 @@ class Isolation(Source[Test]):
         )
         step_back = geometry.steps_to(end.point, point[None])[0]
         left = share_left(geometry, point, step_back, test.push)
-        level = outcome.case <= Case.KNOWN
+        level = outcome.is_global
         if not self.problem.equations:  # all roots are level, but minima may be kept `within`
             error = uncertainty.margin(squared_norm(step_back)) + end.uncertainty.error
             tie = tolerance.at(progress.seen.value) + tolerance.if_adaptive(error)

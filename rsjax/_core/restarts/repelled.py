@@ -91,4 +91,4 @@ class Together(Source[Tally]):
 def _hits(progress: Progress, outcome: Outcome) -> Array:
     """(capacity,) 1 at the global minimum that a restart has reached, if any."""
     rows = jnp.arange(len(progress.archive.values))
-    return ((rows == outcome.entry) & (outcome.case <= Case.KNOWN)).astype(float)
+    return ((rows == outcome.entry) & outcome.is_global).astype(float)

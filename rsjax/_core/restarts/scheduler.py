@@ -19,7 +19,10 @@ from jax import Array
 from rsjax._ops.control import Scalar
 
 # This share of each evaluation is never discounted, so that even success does not shut others out.
+# A source that has had less than this share of the evaluations is also exempt from its limit.
 LASTING = 0.01
+# A source that waits does so for longer, by this share of what the others have spent with success.
+PATIENCE = 0.25
 # This share of the costs outlasts a change, since what has paid is likely to go on paying.
 CARRIED = 0.9
 
@@ -64,8 +67,15 @@ def next_source(costs: Costs, limits: Sequence[Limit], ready: Sequence[Scalar]) 
     """The index of the source whose turn it is."""
     credits, ratios = np.transpose(limits)
     recent = costs.discounted + LASTING * costs.spent
-    # Row i has the costs as source i sees them: its own, less its ratio of those before it.
-    weights = np.eye(len(limits)) - ratios[:, None] * np.tri(len(limits), k=-1)
-    seen = recent[None] + (credits >= 0)[:, None] * costs.carried[None]
-    allowed = jnp.stack(ready) & (jnp.sum(weights * seen, axis=1) <= credits)
-    return jnp.max(allowed * np.arange(len(limits)))
+    stagnant = costs.discounted - PATIENCE * (costs.spent - costs.discounted)
+
+    def before(amounts: Array) -> Array:
+        return jnp.sum(np.tri(len(limits), k=-1) * amounts[None], axis=1)
+
+    within_limit = jnp.where(
+        credits >= 0,
+        recent + costs.carried <= credits + ratios * before(recent + costs.carried),
+        recent <= credits + ratios * before(stagnant),
+    )
+    neglected = costs.spent + costs.carried < LASTING * before(costs.spent)
+    return jnp.max(jnp.stack(ready) * (within_limit | neglected) * np.arange(len(limits)))

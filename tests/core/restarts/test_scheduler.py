@@ -49,9 +49,9 @@ def test_basin_hopping_waits_for_stagnation_and_gets_less_in_many_dimensions():
         limits = recipes.minima(configure([(0, 1)] * dimension)).limits[:2]
         return turns(limits, [paper_finds, False])
 
-    assert not hops(2, False)[:79].any()  # 4,000 evaluations a variable
+    assert hops(2, False)[:40].sum() == 1  # in 2,000 evaluations a variable
     assert hops(2, False).mean() == pytest.approx(0.88, abs=0.01)
-    assert hops(2, True).mean() < 0.08
+    assert hops(2, True).mean() == pytest.approx(0.01, abs=1e-3)
     assert hops(20, False).mean() == pytest.approx(0.88 / 8, abs=0.01)
 
 
