@@ -78,7 +78,7 @@ def _with_subpopulations(arrays: Arrays, blank: Arrays) -> Arrays:
     values = blank[ring].copy()
     values[..., : arrays[ring].shape[-1]] = arrays[ring]  # version 1 had no column of widths
     work = {name: array for name, array in blank.items() if WORK_IN_PROGRESS.fullmatch(name)}
-    over = ~arrays[f"{own}running"].any(axis=1)
+    over = np.sum(arrays[f"{own}running"], axis=1) == 0
     return work | arrays | {ring: values, repelled: ~blank[repelled], f"{own}over": over}
 
 
