@@ -3,16 +3,25 @@
 import contextlib
 import os
 import re
+import shutil
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+_PATIENCE_SECONDS = (0.05, 0.2, 1.0)
+
+
+def resolved(path: str | os.PathLike[str]) -> Path:
+    """The file that a path leads to now, through `~`, links and the working folder."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file to write, which replaces `path` once it is whole and on the disk."""
-    path = Path(path)
+    path = resolved(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     _clear_abandoned(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
@@ -22,9 +31,20 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        with contextlib.suppress(OSError):
+            shutil.copymode(path, partial)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(new: Path, old: Path) -> None:
+    """Windows refuses while any program has the file open, as one that syncs a folder often has."""
+    for seconds in _PATIENCE_SECONDS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(new, old)
+        time.sleep(seconds)
+    return os.replace(new, old)
 
 
 def _clear_abandoned(path: Path) -> None:

@@ -15,6 +15,7 @@ from rsjax._core.config import Config
 from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective
+from rsjax._problem.plain import Plain
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing.path import choose_path
 from rsjax._problem.tracing.program import precision_for_callbacks
@@ -173,9 +174,9 @@ def _plain(labels: list[str]) -> list[str]:
 
 def _evaluate(config: Config, objective: Objective, points: np.ndarray) -> np.ndarray:
     """The value or the largest residual at each point, and NaN at an infeasible one."""
-    heights = np.full(len(points), np.nan)
+    heights, plain = np.full(len(points), np.nan), Plain(objective, config)
     with jax.enable_x64(True):
-        if (traced := choose_path(objective, config, 0, None).traced) is None:
+        if (traced := choose_path(plain, evaluations=len(points)).traced) is None:
             feasible = [
                 not config.constrained or objective.margins(x, objective.args, ())[0] == 0
                 for x in points

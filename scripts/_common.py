@@ -1,6 +1,7 @@
 """What the scripts share."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from rsjax import Method
 from rsjax._experiments.cec_study import run_study
 from rsjax._experiments.summary import open_summary
 from rsjax._runtime.compiled import solo
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -27,6 +28,7 @@ def options(description: str, **defaults: int) -> argparse.Namespace:
 
 def forget_programs() -> None:
     """So that a change to one of the method's constants takes effect."""
+    os.environ["RSJAX_CACHE_DIR"] = "0"
     solo._loops.clear()
     jax.clear_caches()
 
@@ -34,7 +36,7 @@ def forget_programs() -> None:
 def study(method: Method, problems: Sequence[int], seeds: int) -> list[dict[str, Any]]:
     """The summary row of each CEC'2013 problem."""
     summary = open_summary(None, "problems", method, {})
-    list(run_study(summary, problems, range(seeds), method, Execution(progress=False)))
+    list(run_study(summary, problems, range(seeds), method, Execution(jit=True, progress=False)))
     return [summary.rows[str(number)] for number in problems]
 
 

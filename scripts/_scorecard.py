@@ -48,7 +48,8 @@ class Side(NamedTuple):
         path = self.folder / f"{sample}.json"
         if not path.exists():
             command = [sys.executable, SCRIPTS / "_samples.py", sample, *self.options]
-            environment = os.environ | {"PYTHONPATH": str(self.folder)}
+            # The cache of compiled steps goes by the source, and knows nothing of the options.
+            environment = os.environ | {"PYTHONPATH": str(self.folder), "RSJAX_CACHE_DIR": "0"}
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if done.returncode:
                 reason = done.stderr.strip().rpartition("\n")[2]

@@ -10,7 +10,7 @@ from _common import options, print_row
 
 from rsjax import Method
 from rsjax._experiments.cec_study import solve
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax.benchmarks import cec2013
 
 PROBLEMS = (7, 13, 19)
@@ -19,7 +19,7 @@ PROBLEMS = (7, 13, 19)
 def seconds(number: int, seeds: int, **how: Any) -> float:
     """For each run, without compilation: core time on the CPU, and otherwise the time it takes."""
     clock = time.process_time if how["device"] == "cpu" else time.perf_counter
-    execution = Execution(progress=False, **how)
+    execution = Execution(jit=True, progress=False, **how)
     work = partial(solve, cec2013(number), range(seeds), Method.named(), execution)
     work(budget=1)
     began = clock()

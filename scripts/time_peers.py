@@ -20,7 +20,7 @@ from rsjax import Method
 from rsjax._experiments.cec_study import solve
 from rsjax._runtime import programs
 from rsjax._runtime.devices import cores
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax.benchmarks import Problem, cec2013
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)
@@ -114,7 +114,8 @@ def compiled(program: Callable, runs: int) -> Callable[[], object]:
 
 
 def rsjax_seconds(problem: Problem, method: str | None, runs: int) -> float:
-    work = partial(solve, problem, range(runs), Method.named(method), Execution(progress=False))
+    execution = Execution(jit=True, progress=False)
+    work = partial(solve, problem, range(runs), Method.named(method), execution)
     work(budget=1)
     return core_seconds(work) / runs
 
@@ -162,7 +163,7 @@ def time_study(modcma_seeds: int) -> None:
         ]
         began = time.perf_counter()
         subprocess.run(
-            command, env=os.environ | {"XDG_CACHE_HOME": cache}, check=True, capture_output=True
+            command, env=os.environ | {"RSJAX_CACHE_DIR": cache}, check=True, capture_output=True
         )
         return time.perf_counter() - began
 

@@ -21,13 +21,13 @@ gc.set_threshold(100_000, 50, 100)
 # The workers and subprocesses share one cache of compiled programs, which later runs use too.
 CACHE = Path(__file__).parents[1] / ".tests_cache"
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    os.environ["XDG_CACHE_HOME"] = str(CACHE)
+    os.environ["RSJAX_CACHE_DIR"] = str(CACHE)
     os.environ["MPLBACKEND"] = "Agg"
-    if sum(path.stat().st_size for path in CACHE.glob("rsjax/*")) > 2**29:  # mostly of older code
+    if sum(path.stat().st_size for path in CACHE.glob("jax/*")) > 2**29:  # mostly of older code
         shutil.rmtree(CACHE)
 
 for name, value in {
-    "jax_compilation_cache_dir": str(CACHE / "rsjax"),
+    "jax_compilation_cache_dir": str(CACHE / "jax"),
     "jax_persistent_cache_min_compile_time_secs": 0.1,
     "jax_traceback_in_locations_limit": 0,
 }.items():

@@ -88,6 +88,14 @@ def assert_identical(first, second):
     assert (first.nfev, first.nit, first.message) == (second.nfev, second.nit, second.message)
 
 
+def assert_same_search(tried, plain):
+    """The first search has paid for a few trial calls, and is otherwise the second."""
+    np.testing.assert_array_equal(tried.minima, plain.minima)
+    (trials,) = set(tried.found_at - plain.found_at)
+    assert 0 < trials <= 8
+    assert tried.nfev == plain.nfev
+
+
 def python(code, *arguments, **options):
     """Start a fresh interpreter on some code."""
     command = [sys.executable, "-c", code, *map(str, arguments)]

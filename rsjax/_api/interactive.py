@@ -1,5 +1,6 @@
 """Ask and tell, for objectives that rsjax cannot call: `Optimizer` and `Tracker`."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -21,7 +22,10 @@ from rsjax._runtime.python.stepper import Stepper
 from rsjax._runtime.runs import Runs, start
 from rsjax._runtime.storage import checkpoint
 
-_after_change = small_program(tracking.after_change)
+
+@small_program
+def _after_change(_: Machine, config: Config, state: Any) -> Any:
+    return tracking.after_change(config, state)
 
 
 class _Interactive:
@@ -191,11 +195,11 @@ class Tracker(_Interactive):
     def announce_change(self) -> None:
         """Say that the landscape has changed. Points that were asked and not told are withdrawn."""
         with jax.enable_x64(True):
-            self._take(self._runs(_after_change(self._config, self._stepper.state)), asked=False)
+            state = _after_change(LIVE, self._config, self._stepper.state)
+            self._take(self._runs(state), asked=False)
 
     def result(self) -> Result:
         """The minima found since the last change. Its `nfev` counts from the very start."""
         runs = self._current()
-        return summarise(
-            runs.config, runs.state(0).search, self._stepper.evaluations, runs.status[0]
-        )
+        config = dataclasses.replace(runs.config, guesses=None) if self.changes else runs.config
+        return summarise(config, runs.state(0).search, self._stepper.evaluations, runs.status[0])

@@ -15,12 +15,12 @@ from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective
 from rsjax._problem.settings import configure, posed
-from rsjax._problem.tracing.path import choose_path
 from rsjax._problem.tracing.program import trace
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.devices import Device
-from rsjax._runtime.driver import Execution, Outcome, drive
-from rsjax._runtime.python.workers import Mapper
+from rsjax._runtime.driver import Outcome, drive
+from rsjax._runtime.execution import Execution
+from rsjax._runtime.python.remote import Mapper
 from rsjax._runtime.storage.checkpoint import StrPath
 
 
@@ -196,16 +196,11 @@ def search(
 
     if not checks.flag("polish", polish):
         return drive(STATIC, config, objective, seeds, execution, report)
+    shorter = dataclasses.replace(config, budget=config.budget - refine.reserve(config.budget))
+    execution = dataclasses.replace(execution, polish=True)
+    found = drive(STATIC, shorter, objective, seeds, execution, report)
     with jax.enable_x64(execution.double):
-        path = choose_path(objective, config, 0, execution.jit)
-        if path.traced is None:
-            raise ValueError(
-                f"polish=True needs gradients, so a fun that is compiled, but {path.reason}: "
-                "write it with jax.numpy, or leave polish out"
-            )
         slopes = trace(objective, len(config.low), 0, gradient=True)
-        shorter = dataclasses.replace(config, budget=config.budget - refine.reserve(config.budget))
-        found = drive(STATIC, shorter, objective, seeds, execution, report, path)
         return present(
             [
                 refine.polish_result(result, config, slopes.program, slopes.data_of(run))

@@ -26,9 +26,9 @@ _ENDINGS = {
 
 def results_of(outcome: Outcome) -> list[Result]:
     """A result for each run."""
-    runs, ending, path = outcome
+    runs = outcome.runs
     return [
-        summarise(runs.config, runs.state(run), int(spent), status, ending, path)
+        summarise(runs.config, runs.state(run), int(spent), status, outcome)
         for run, (spent, status) in enumerate(
             zip(runs.states.evaluations, runs.status, strict=True)
         )
@@ -36,19 +36,14 @@ def results_of(outcome: Outcome) -> list[Result]:
 
 
 def summarise(
-    config: Config,
-    held: Any,
-    evaluations: int,
-    status: int,
-    ending: str | None = None,
-    path: Path = _TOLD,
+    config: Config, held: Any, evaluations: int, status: int, outcome: Outcome | None = None
 ) -> Result:
-    """The result of one run, from what it holds. `ending` says why a run was cut short."""
+    """The result of one run, from what it holds. Ask and tell have no `outcome`."""
+    _, ending, path, remark = outcome or (None, None, _TOLD, "")
     archive, seen, status = held.archive, held.seen, Status(status)
     used = archive.found_at > 0
-    points = np.asarray(archive.points[used], float)
     log = Record(
-        points.clip(config.low, config.high) if config.equations else config.to_box(points),
+        config.in_box(np.asarray(archive.points[used], float)),
         np.asarray(archive.values[used], float),
         np.asarray(archive.found_at[used], int),
         np.asarray(archive.dropped_at[used], int),
@@ -70,6 +65,7 @@ def summarise(
         found["message"] += _noise(seen, found["tol"], drowned)
     if found["success"]:
         found["message"] += _doubts(seen, hits, "roots" if config.equations else "minima")
+    found["message"] += _untried(config, held) + remark
     found["success"] &= not drowned and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)
     found["minima"] = naming_of(config)(found["minima"])
     return Result(
@@ -144,6 +140,14 @@ def _nothing(seen: Seen, evaluations: int, spent: str, ending: str) -> str:
     if evaluations:
         return f"The objective was NaN or inf at every point, in {spent}. Check it and the bounds."
     return f"Nothing was evaluated; {ending}."
+
+
+def _untried(config: Config, held: Any) -> str:
+    """The descent that was in progress at the end has had its try."""
+    count = 0 if config.guesses is None else int(np.sum(config.guesses[:, 0] < np.inf))
+    if (left := count - int(held.restarts) - 1) <= 0:
+        return ""
+    return f" The last {left:,} of the {count:,} points of x0 were never tried."
 
 
 def _chance_of_more(hits: np.ndarray) -> float:

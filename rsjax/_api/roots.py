@@ -13,8 +13,9 @@ from rsjax._problem import checks
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.devices import Device
-from rsjax._runtime.driver import Execution, drive
-from rsjax._runtime.python.workers import Mapper
+from rsjax._runtime.driver import drive
+from rsjax._runtime.execution import Execution
+from rsjax._runtime.python.remote import Mapper
 from rsjax._runtime.storage.checkpoint import StrPath
 
 

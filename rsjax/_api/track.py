@@ -1,5 +1,6 @@
 """`track` and `track_many`."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,9 +13,9 @@ from rsjax._problem import checks
 from rsjax._problem.settings import configure_tracking, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.devices import Device
-from rsjax._runtime.driver import Execution, Outcome, drive
-from rsjax._runtime.python.workers import Mapper
-from rsjax._runtime.runs import host_row
+from rsjax._runtime.driver import Outcome, drive
+from rsjax._runtime.execution import Execution
+from rsjax._runtime.python.remote import Mapper
 from rsjax._runtime.storage.checkpoint import StrPath
 
 
@@ -152,24 +153,13 @@ def track_many(
 
 def _histories(outcome: Outcome) -> list[History]:
     """The steps that have ended, and for a run that was cut short the step that it was in."""
-    runs, ending, path = outcome
-    config, histories = runs.config, []
+    runs, histories = outcome.runs, []
+    first, later = runs.config, dataclasses.replace(runs.config, guesses=None)
     for run, status in enumerate(runs.status):
-        timeline = runs.state(run)
-        results = [
-            summarise(
-                config,
-                host_row(timeline.snapshots, t),
-                config.budget,
-                Status.BUDGET_SPENT,
-                None,
-                path,
-            )
-            for t in range(timeline.time)
-        ]
-        watch = timeline.present.watch
-        if timeline.time < config.steps:
-            spent = int(timeline.evaluations - timeline.time * config.budget)
-            results.append(summarise(config, watch.search, spent, status, ending, path))
-        histories.append(History(tuple(results), int(watch.changes)))
+        timeline, results = runs.state(run), []
+        for t, held in enumerate(runs.holdings(run)):
+            spent = min(int(timeline.evaluations) - t * first.budget, first.budget)
+            ended = Status.BUDGET_SPENT if t < timeline.time else status
+            results.append(summarise(later if t else first, held, spent, ended, outcome))
+        histories.append(History(tuple(results), int(timeline.present.watch.changes)))
     return histories

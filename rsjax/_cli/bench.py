@@ -15,7 +15,7 @@ from rsjax._experiments import cec2022_study, cec_study, published, tunable_stud
 from rsjax._experiments.mmpb_study import Setting, run_setting
 from rsjax._experiments.summary import Summary, method_in, open_summary
 from rsjax._experiments.tunable_entries import Run
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax._table import table
 
 # The columns of the CEC'2013 table that are figures: a heading, and its form in a summary's row.

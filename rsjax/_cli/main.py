@@ -1,11 +1,10 @@
-"""The command's arguments, its compilation cache and its exit codes.
+"""The command's arguments and its exit codes.
 
 JAX is imported only once there is work to do, so that help and errors of usage come at once.
 """
 
 import argparse
 import math
-import os
 import pkgutil
 import re
 import sys
@@ -20,7 +19,7 @@ from rsjax._version import __version__
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = _parser().parse_args(argv)
-    _keep_compiled_programs()
+    pkgutil.resolve_name("rsjax._runtime.cache:keep_all_programs")()
     try:
         pkgutil.resolve_name(f"rsjax._cli.{arguments.command}")(arguments)
     except (ValueError, OSError) as error:
@@ -198,19 +197,3 @@ def _parts(text: str) -> list[str]:
             f"expected some of {','.join(PARTS)}, got {min(unknown)!r}"
         )
     return sorted(set(text.split(",")))
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, unless it is on, so that a second run starts at once."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rsjax"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # with no home to write to, compile each time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -66,6 +66,11 @@ class Config:
         return self.first_offspring
 
     @property
+    def unnamed(self) -> "Config":
+        """The same search without the variables' names, on which no program depends."""
+        return dataclasses.replace(self, names=())
+
+    @property
     def space(self) -> Space:
         """The variables."""
         return Space(self.low, self.high, self.free, self.kinds)
@@ -73,6 +78,12 @@ class Config:
     def to_box(self, unit: Any) -> Any:
         """Map (n, free) points of the unit cube to (n, D) points of the box, in JAX or NumPy."""
         return self.space.to_box(unit)
+
+    def in_box(self, points: Any) -> Any:
+        """Map (n, ...) points of the search's own geometry to the box, in JAX or NumPy."""
+        if self.equations:
+            return points.clip(self.low[None], self.high[None])
+        return self.to_box(points)
 
     def tolerance(self, like: Any) -> Tolerance:
         """How to compare values of the type of `like`, which is an array of JAX or of NumPy."""

@@ -133,3 +133,4 @@ LIVE = Machine("live", tracking.blank, tracking.ask, tracking.tell, tracking.sta
 CLOCKED = Machine(
     "clocked", clock.blank, clock.ask, clock.tell, clock.status, clock.run_in_lockstep, 1
 )
+MACHINES = (STATIC, ROOTS, LIVE, CLOCKED)

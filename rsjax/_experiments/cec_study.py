@@ -13,9 +13,9 @@ from rsjax._experiments import competition
 from rsjax._experiments.scores import PAPER_ACCURACIES, score_runs, standard_error
 from rsjax._experiments.summary import Summary
 from rsjax._files import atomic
-from rsjax._problem.objective import Objective
+from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax.benchmarks import Problem, cec2013
 
 ACCURACY = 1e-5  # the finest that the suite's rules score
@@ -38,7 +38,7 @@ def solve(
         method=method,
         capacity=capacity,
     )
-    return search(config, Objective(problem.fun, ()), list(seeds), execution, False, list)
+    return search(config, checked_objective(problem.fun), list(seeds), execution, False, list)
 
 
 def run_study(

@@ -12,9 +12,9 @@ from rsjax._core.method import Method
 from rsjax._experiments.summary import Summary
 from rsjax._experiments.tunable_entries import MEASURES, Run, render, score_run
 from rsjax._files import atomic
-from rsjax._problem.objective import Objective
+from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax.benchmarks import tunable
 
 ACCURACY = 1e-5  # that earns full credit
@@ -53,7 +53,7 @@ def _solved(
     bounds, budget = problems[0].bounds, problems[0].budget
     config = configure(bounds, budget=budget, tol=ACCURACY, method=method, capacity=64)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    objective = Objective(lambda x, problem: problem(x), (), (batch,))
+    objective = checked_objective(lambda x, problem: problem(x), (), (batch,), len(problems))
     results = search(config, objective, [seed] * len(runs), execution, False, list)
     scores = []
     for run, problem, result in zip(runs, problems, results, strict=True):

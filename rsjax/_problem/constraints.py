@@ -1,7 +1,7 @@
 """The user's constraints, reduced to the two numbers that the search reads."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -37,8 +37,15 @@ class Inequality:
             raise ValueError(
                 f"a constraint has {self.low.size} limits, but gave {values.size} values"
             )
-        sides = [(self.low, self.low - values), (self.high, values - self.high)]
-        return xp.concatenate([xp.where(np.isinf(limit), -1, gap) for limit, gap in sides])
+        # A limit that is infinite holds for any value but NaN.
+        no_limit = xp.where(xp.isnan(values), values, -1)
+        sides = [(self.low, -1), (self.high, 1)]
+        return xp.concatenate(
+            [
+                xp.where(np.isinf(limit), no_limit, sign * (values - _finite(limit)))
+                for limit, sign in sides
+            ]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +67,8 @@ class Constraints:
 
 def parse(constraints: Any, naming: Naming, count: int) -> Constraints | None:
     """The constraints on `count` variables, or None if there are none."""
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str)
+    listed = list(constraints) if several and not callable(constraints) else [constraints]
     if constraints is None or not listed:
         return None
     return Constraints(tuple(_inequality(each, count) for each in listed), naming)
@@ -69,8 +77,14 @@ def parse(constraints: Any, naming: Naming, count: int) -> Constraints | None:
 def _inequality(given: Any, count: int) -> Inequality:
     if callable(given):
         return Inequality(given, *_limits(-np.inf, 0))
-    if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
-        limits = _limits(0, 0 if given["type"] == "eq" else np.inf)
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+            raise ValueError(
+                'a dict in constraints needs a "type" of "ineq" or "eq", and a function as its '
+                f'"fun"; got {checks.shown(given)}'
+            )
+        limits = _limits(0, 0 if kind == "eq" else np.inf)
         return Inequality(given["fun"], *limits, args=tuple(given.get("args", ())))
     if all(hasattr(given, name) for name in ("fun", "lb", "ub")):
         return Inequality(given.fun, *_limits(given.lb, given.ub), args=())
@@ -82,9 +96,11 @@ def _inequality(given: Any, count: int) -> Inequality:
                 f"but there are {count} variables"
             )
         return Inequality(lambda x: x @ matrix.T, *_limits(given.lb, given.ub), False, ())
+    if all(hasattr(given, name) for name in ("lb", "ub")):
+        return Inequality(lambda x: x, *_limits(given.lb, given.ub), False, ())
     raise TypeError(
-        "constraints must be a function g with g(x, *args) <= 0, a LinearConstraint, a "
-        f"NonlinearConstraint, or a list of these; got {checks.shown(given)}"
+        "constraints must be a function g with g(x, *args) <= 0, SciPy's LinearConstraint, "
+        f"NonlinearConstraint, Bounds or dict, or a list of these; got {checks.shown(given)}"
     )
 
 
@@ -106,4 +122,10 @@ def _numbers(value: Any, xp: Any) -> Any:
             "constraints must give real numbers that are at most 0 where x is feasible, such as "
             f"x[0] - 1 for x[0] <= 1; got {checks.shown(value)}"
         )
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
     return xp.asarray(value, float).ravel()
+
+
+def _finite(limits: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(limits), 0, limits)

@@ -9,6 +9,7 @@ from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
 from rsjax._problem import checks, constraints, variables
 from rsjax._problem.constraints import Constraints
+from rsjax._problem.functions import UserFunction
 from rsjax._problem.objective import Objective, checked_objective
 from rsjax._problem.variables import Bounds, Naming
 
@@ -148,7 +149,7 @@ def posed(
     return config, dataclasses.replace(
         objective,
         naming=naming_of(config),
-        constraints=parsed,
+        constraints=parsed and UserFunction(parsed),
         vectorized=checks.flag("vectorized", vectorized),
         residuals=config.equations > 0,
     )

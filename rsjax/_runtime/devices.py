@@ -29,7 +29,7 @@ def available(platform: str) -> tuple[Any, ...]:
 
 
 def checked(device: Any) -> tuple[Any, ...] | None:
-    """The devices that the user names, or None to choose."""
+    """Those of the devices that the user names which this host has, or None to choose."""
     if device is None:
         return None
     if isinstance(device, str) and device in ("cpu", "gpu", "tpu"):
@@ -46,7 +46,10 @@ def checked(device: Any) -> tuple[Any, ...] | None:
         )
     if len({each.platform for each in devices}) > 1 or len(set(devices)) < len(devices):
         raise ValueError(f"device must list distinct devices of one platform, got {devices}")
-    return devices
+    here = jax.process_index()
+    if not (own := tuple(each for each in devices if getattr(each, "process_index", here) == here)):
+        raise ValueError(f"device lists none of this host's jax.local_devices(), only {devices}")
+    return own
 
 
 def chosen(runs: int, flops: float | None) -> tuple[Any, ...]:

@@ -6,13 +6,11 @@ progress, saves checkpoints and answers Ctrl-C. Results do not depend on where i
 
 import contextlib
 import dataclasses
-import hashlib
 import math
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,64 +19,24 @@ from tqdm import tqdm
 from rsjax._core.config import Config
 from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine
-from rsjax._problem import checks
-from rsjax._problem.objective import Objective, is_numeric, leaves
-from rsjax._problem.tracing.constants import contents
+from rsjax._problem.objective import Objective
+from rsjax._problem.plain import Plain
+from rsjax._problem.tracing.comparison import DisagreementError
 from rsjax._problem.tracing.path import Path, choose_path
-from rsjax._problem.tracing.program import precision_for_callbacks
-from rsjax._runtime import devices, hosts
+from rsjax._problem.tracing.program import precision_for_callbacks, trace
+from rsjax._runtime import answers, devices, hosts
 from rsjax._runtime.compiled.engines import Engine, LockstepEngine, SerialEngine
+from rsjax._runtime.execution import Execution
 from rsjax._runtime.python.engine import PythonEngine
-from rsjax._runtime.python.workers import Mapper, OutOfTimeError, checked_workers, mapper
+from rsjax._runtime.python.workers import OutOfTimeError, evaluator
 from rsjax._runtime.runs import Runs, start
-from rsjax._runtime.storage import checkpoint as checkpoints
+from rsjax._runtime.storage.keeper import Keeper
 
 _STRETCH_SECONDS = 0.5
-_SAVE_SECONDS = 2.0
 _CALLBACK_BATCHES = 10  # fixed, so that stopping from a callback is repeatable
+_EARLY = 0.02  # of the budget, after which a compiled objective is first checked
 
 Report = TypeVar("Report")
-
-
-@dataclasses.dataclass(kw_only=True)
-class Execution:
-    """How to carry a search out, as opposed to what it is. The fields are `minimize`'s."""
-
-    jit: bool | None = None
-    workers: int | Mapper = 1
-    batch_size: int | None = None
-    dtype: Any = "float64"
-    time_limit: float | None = None
-    callback: Callable[[Any], object] | None = None
-    checkpoint: checkpoints.StrPath | None = None
-    progress: bool | None = None
-    device: devices.Device = None
-    across_hosts: bool = False
-    default_method: bool = False  # so a checkpoint may bring a former default
-
-    def __post_init__(self) -> None:
-        self.double = checks.precision(self.dtype)
-        self.devices = devices.checked(self.device)
-        self.jit = checks.flag("jit", self.jit, optional=True)
-        self.progress = checks.flag("progress", self.progress, optional=True)
-        self.workers = checked_workers(self.workers)
-        if self.workers != 1:
-            if self.jit:
-                raise ValueError(
-                    "workers is for objectives called from Python: drop it or jit=True"
-                )
-            self.jit = False
-        if self.batch_size is not None:
-            self.batch_size = checks.integer("batch_size", self.batch_size, 1, checks.MOST_RUNS)
-        if self.time_limit is not None:
-            self.time_limit = checks.number("time_limit", self.time_limit, most=math.inf)
-        if self.callback is not None:
-            checks.function("callback", self.callback)
-        if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a path, got {checks.shown(self.checkpoint)}")
-        self.across_hosts = self.across_hosts and jax.process_count() > 1
-        if self.across_hosts and self.checkpoint is not None:
-            self.checkpoint = f"{os.fspath(self.checkpoint)}.{jax.process_index()}"
 
 
 class Outcome(NamedTuple):
@@ -87,6 +45,7 @@ class Outcome(NamedTuple):
     runs: Runs
     ending: str | None  # why the runs were cut short, if they were
     path: Path
+    remark: str = ""  # on the checkpoint, for the result's message
 
 
 def drive(
@@ -96,97 +55,171 @@ def drive(
     seeds: Sequence[int],
     execution: Execution,
     report: Callable[[Outcome], Report],
-    path: Path | None = None,
 ) -> Report:
-    """Run a search for each seed, by `path` if that is chosen already, and `report` on them.
+    """Run a search for each seed, and `report` on them.
 
     Whatever is raised on the way carries the report so far as its `partial_result`.
     """
     if objective.vectorized and execution.workers != 1:
         raise ValueError("vectorized=True makes one call for a batch: drop it or workers")
-    deadline = time.monotonic() + (execution.time_limit or math.inf)
     count = len(seeds)
-    with jax.enable_x64(execution.double), contextlib.ExitStack() as stack:
-        path = path or choose_path(objective, config, machine.extras, execution.jit)
-        traced = path.traced
+    if execution.across_hosts:
+        mine = hosts.share(count)
+        seeds, objective = [seeds[run] for run in mine], objective.select(mine)
+    search = _Search(machine, config, objective, seeds, execution, report)
+    with jax.enable_x64(execution.double):
+        try:
+            outcome = search.by(search.chosen_path())
+        except DisagreementError as disagreement:
+            outcome = search.by(search.plain_path(disagreement))
         if execution.across_hosts:
-            mine = hosts.share(count)
-            seeds, objective = [seeds[run] for run in mine], objective.select(mine)
-            traced = traced and traced._replace(own=[leaf[mine] for leaf in traced.own])
+            path = outcome.path
+            ending, reason, remark = hosts.agreed(
+                outcome.ending or "", "" if path.traced else path.reason, outcome.remark
+            )
+            runs = hosts.gather(outcome.runs, count)
+            outcome = Outcome(runs, ending or None, Path(None, reason) if reason else path, remark)
+        return report(outcome)
+
+
+@dataclasses.dataclass
+class _Search(Generic[Report]):
+    """The runs of this process. It is made in the caller's precision mode."""
+
+    machine: Machine
+    config: Config
+    objective: Objective
+    seeds: Sequence[int]
+    execution: Execution
+    report: Callable[[Outcome], Report]
+
+    def __post_init__(self) -> None:
+        self._deadline = time.monotonic() + (self.execution.time_limit or math.inf)
+        self._plain = Plain(self.objective, self.config)
+        notes = {"seeds": list(self.seeds), "dtype": np.dtype(self.execution.dtype).name}
+        self._keeper = Keeper(self.execution.checkpoint, self.machine, self.objective, notes)
+
+    def chosen_path(self) -> Path:
+        """Trial calls are charged, so a search that resumes makes none that it can do without."""
+        config, jit, polish = self.config, self.execution.jit, self.execution.polish
+        if jit is None and not polish and (reason := self._keeper.reason_for_python(config)):
+            return choose_path(self._plain, self.machine.extras, jit=False)._replace(reason=reason)
+        path = choose_path(
+            self._plain,
+            self.machine.extras,
+            jit=jit,
+            runs=len(self.seeds),
+            evaluations=math.inf if polish else len(self.seeds) * config.steps * config.budget,
+            most_calls=self._keeper.room_for_trials(config),
+        )
+        if polish and path.traced is None:
+            raise ValueError(
+                f"polish=True needs gradients, so a fun that is compiled, but {path.reason}: "
+                "write it with jax.numpy, or leave polish out"
+            )
+        if polish:  # if it has no gradient, that shows now and not after the search
+            trace(self.objective, len(config.low), 0, gradient=True)
+        return path
+
+    def plain_path(self, disagreement: DisagreementError) -> Path:
+        """The path on which to begin again, after the program has proved to be another function."""
+        spent = max(self._plain.calls.values(), default=0)
+        if self.execution.jit or self.execution.polish or spent >= self.config.budget:
+            disagreement.add_note(
+                "rsjax: try jit=False, or JAX's 64-bit mode if fun draws from a key"
+            )
+            raise disagreement
+        if self._plain.uses_jax or disagreement.function is not self.objective.fun:
+            disagreement.function.double = self._plain.double
+        self._keeper.forget()
+        return Path(None, str(disagreement))
+
+    def by(self, path: Path) -> Outcome:
+        """Take the runs to their end, or until they are cut short."""
+        runs = self._begun(path)
+        with self._engine(runs, path) as engine:
+
+            def so_far(ending: str | None = None) -> Outcome:
+                return Outcome(engine.runs, ending, path, self._keeper.remark)
+
+            try:
+                try:
+                    ending = self._supervise(engine, path, so_far)
+                finally:
+                    self._keeper.save(engine.runs, last=True)
+                self._check(engine.runs, path, early=False)
+            except DisagreementError:
+                raise
+            except BaseException as error:
+                _attach(
+                    error, self.report(so_far(f"{type(error).__name__} interrupted the search"))
+                )
+                raise
+            return so_far(ending)
+
+    def _begun(self, path: Path) -> Runs:
+        """New runs or the saved ones, which have paid for any plain calls that their fun sees."""
+        config, traced = self.config, path.traced
         if traced is not None:
-            equations = traced.program.size if objective.residuals else 0
+            equations = traced.program.size if self.objective.residuals else 0
             config = dataclasses.replace(
                 config, rounding=traced.program.rounding, equations=equations
             )
-        runs = start(machine, config, seeds)
-        notes: dict[str, Any] = {"seeds": list(seeds), "dtype": np.dtype(execution.dtype).name}
-        if execution.checkpoint is not None:
-            notes["args"] = _digest(objective)
-            runs = checkpoints.resume(execution.checkpoint, runs, notes, execution.default_method)
-        engine: Engine
+        fresh = start(self.machine, config, self.seeds)
+        runs = self._keeper.resume(fresh, path, self.execution)
+        return runs if traced else runs.charged(self._plain.calls)
+
+    @contextlib.contextmanager
+    def _engine(self, runs: Runs, path: Path) -> Iterator[Engine]:
+        execution, traced = self.execution, path.traced
         if traced is None:
-            pool = stack.enter_context(mapper(execution.workers, objective, deadline))
-            engine = PythonEngine(runs, objective, pool, deadline)
-        else:
-            stack.enter_context(precision_for_callbacks(traced.program))
-            where = execution.devices or devices.chosen(runs.size, traced.program.flops)
+            workers = evaluator(execution.workers, self.objective, self._deadline)
+            with contextlib.nullcontext() if execution.workers == 1 else workers as pool:
+                yield PythonEngine(runs, self.objective, pool, self._deadline)
+            return
+        where = execution.devices or devices.chosen(runs.size, traced.program.flops)
+        with precision_for_callbacks(traced.program):
             if where[0].platform == "cpu" and execution.batch_size is None:
-                may_borrow = count == 1 and execution.jit is None
-                engine = SerialEngine(runs, traced, where[0], may_borrow=may_borrow)
+                yield SerialEngine(runs, traced, where[0], may_borrow=execution.jit is None)
             else:
-                engine = LockstepEngine(runs, traced, where, execution.batch_size)
+                yield LockstepEngine(runs, traced, where, execution.batch_size)
 
-        def save() -> None:
-            if execution.checkpoint is not None:
-                checkpoints.save(execution.checkpoint, engine.runs, notes)
+    def _supervise(self, engine: Engine, path: Path, so_far: Callable[[], Outcome]) -> str | None:
+        """Advance the runs to their end and return None, or cut them short and say why."""
+        callback, early = self.execution.callback, int(_EARLY * self.config.budget)
+        unchecked = path.traced is not None and engine.runs.states.evaluations.max() < early
+        with (
+            _progress_bar(engine.runs, self.execution.progress) as bar,
+            contextlib.suppress(OutOfTimeError),
+        ):
+            for runs in _stretches(engine, early * unchecked, steady=callback is not None):
+                if unchecked and runs.states.evaluations.max() >= early:
+                    self._check(runs, path, early=True)
+                    unchecked = False
+                bar.update(int(runs.states.evaluations.sum()) - bar.n)
+                self._keeper.save(runs)
+                if callback is not None and _asks_to_stop(callback, self.report(so_far())):
+                    return "the callback stopped the search"
+                if time.monotonic() > self._deadline:
+                    break
+            else:
+                return None
+        return "the time limit is reached"
 
-        def so_far(ending: str | None = None) -> Report:
-            return report(Outcome(engine.runs, ending, path))
-
-        try:
-            try:
-                ending = _supervise(engine, execution, deadline, save, so_far)
-            finally:
-                save()
-        except BaseException as error:
-            _attach(error, so_far(f"{type(error).__name__} interrupted the search"))
-            raise
-        runs = hosts.gather(engine.runs, count) if execution.across_hosts else engine.runs
-        return report(Outcome(runs, ending, path))
-
-
-def _supervise(
-    engine: Engine,
-    execution: Execution,
-    deadline: float,
-    save: Callable[[], None],
-    so_far: Callable[[], Any],
-) -> str | None:
-    """Advance the runs to their end and return None, or cut them short and return the reason."""
-    saved_at, callback = time.monotonic(), execution.callback
-    with _progress_bar(engine.runs, execution.progress) as bar, contextlib.suppress(OutOfTimeError):
-        for runs in _stretches(engine, steady=callback is not None):
-            bar.update(int(runs.states.evaluations.sum()) - bar.n)
-            if time.monotonic() > saved_at + _SAVE_SECONDS:
-                save()
-                saved_at = time.monotonic()
-            if callback is not None and _asks_to_stop(callback, so_far()):
-                return "the callback stopped the search"
-            if time.monotonic() > deadline:
-                break
-        else:
-            return None
-    return "the time limit is reached"
+    def _check(self, runs: Runs, path: Path, *, early: bool) -> None:
+        if path.traced is not None:
+            insisted = self.execution.jit is True
+            answers.check_program(self._plain, path.traced, runs, early=early, insisted=insisted)
 
 
-def _stretches(engine: Engine, *, steady: bool) -> Iterator[Runs]:
-    """The runs after each stretch of work, until all have ended."""
+def _stretches(engine: Engine, pause: int, *, steady: bool) -> Iterator[Runs]:
+    """The runs after each stretch of work, until all have ended. One stretch ends at `pause`."""
     slots = engine.runs.config.slots
     stride = slots * (_CALLBACK_BATCHES if steady else 1)
     engine.runs = engine.runs.with_room()
     while np.any(going := engine.runs.status == Status.RUNNING):
-        began = time.monotonic()
-        engine.advance(min(int(engine.runs.states.evaluations[going].min()) + stride, 2**31 - 1))
+        began, least = time.monotonic(), int(engine.runs.states.evaluations[going].min())
+        engine.advance(min(least + stride, pause if least < pause else 2**31 - 1))
         if not steady:
             seconds = max(_STRETCH_SECONDS, 20 * engine.overhead)
             growth = min(seconds / max(time.monotonic() - began, 1e-6), 8)
@@ -222,16 +255,3 @@ def _attach(error: BaseException, report: Any) -> None:
             "rsjax: what was found so far is this exception's `partial_result` "
             "(at a prompt, `sys.last_value.partial_result`)."
         )
-
-
-def _digest(objective: Objective) -> str:
-    """Stands for the numbers in the arguments, so that a checkpoint is not resumed with others."""
-    try:
-        shared, own = map(jax.tree.leaves, (objective.args, objective.batched_args))
-    except (TypeError, ValueError):  # a dict whose keys JAX cannot sort
-        shared, own = map(leaves, (objective.args, objective.batched_args))
-    digest = hashlib.sha256()
-    for leaf in [*filter(is_numeric, shared), *own]:
-        if isinstance(leaf, jax.Array) or np.asarray(leaf).dtype != object:
-            digest.update(contents(leaf))
-    return digest.hexdigest()[:16]

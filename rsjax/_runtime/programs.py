@@ -1,22 +1,23 @@
 """Compiled programs: how runs are laid out on devices, and what XLA is asked for."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rsjax._core.config import Config
-from rsjax._core.machine import Machine
+from rsjax._core.machine import MACHINES, Machine
 from rsjax._ops import xla
 from rsjax._problem.tracing.program import Program
-from rsjax._runtime import devices
-
-# A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
-_MOST_FUSED_FLOPS = 200_000
+from rsjax._runtime import cache, devices
+from rsjax._runtime.packing import Packed, Packing
 
 
 class Layout(NamedTuple):
@@ -62,37 +63,63 @@ def vmapped(machine: Machine, objective: Program, layout: Layout) -> Callable[..
     return _jitted(program, layout.devices[0], fused=False)
 
 
-def is_fusable(objective: Program) -> bool:
-    """Whether a loop around the objective should be one native function."""
-    return objective.operations <= xla.FUSABLE and objective.flops <= _MOST_FUSED_FLOPS
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Set aside the caller's mesh and `jax.disable_jit()`, which are meant for their own code."""
+    with jax.set_mesh(None), jax.disable_jit(False):
+        yield
 
 
 def on_cpu(
     function: Callable[..., Any], device: Any, inputs: tuple[Any, ...], *, fused: bool
-) -> Callable[..., Any]:
+) -> jax.stages.Compiled:
     """The function, compiled now for inputs like these."""
-    with jax.default_device(device):
+    with own_settings(), jax.default_device(device):
         return _jitted(function, device, fused=fused).lower(*inputs).compile()
 
 
-def small_program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """`jax.jit` for a function that holds only the core's own operations, and no objective.
+def without_objective(
+    function: Callable[..., Any], machine: Machine, device: Any, inputs: tuple[Any, ...], what: Any
+) -> jax.stages.Compiled:
+    """As `on_cpu`, for a function of the core's operations alone, which is kept between processes.
 
-    It runs on the CPU. The first `static` arguments are static.
+    The machine, the inputs' types and the `repr` of `what` must determine it.
     """
+    double = jax.enable_x64.value
 
-    @functools.cache
-    def compiled(*fixed: Any) -> Callable[..., Any]:
-        device = devices.host()
-        jitted = _jitted(functools.partial(function, *fixed), device, fused=True)
+    def build() -> jax.stages.Compiled:
+        with jax.enable_x64(double):
+            return on_cpu(function, device, inputs, fused=True)
 
-        def on_host(*inputs: Any) -> Any:
-            with jax.default_device(device):
-                return jitted(*inputs)
+    def build_apart() -> jax.stages.Compiled:
+        # A program records the stack that traced it. A new thread's has nothing of the user's.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(build).result()
 
-        return jitted if jax.default_backend() == "cpu" else on_host
+    if machine not in MACHINES:  # whose code the cache knows
+        return build()
+    types = jax.tree.map(lambda leaf: (np.shape(leaf), jnp.result_type(leaf).name), inputs)
+    return cache.kept(repr((machine.name, double, types, what)), device, build_apart)
 
-    return lambda *inputs: compiled(*inputs[:static])(*inputs[static:])
+
+def small_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` on the CPU with NumPy results, for a function of a machine, a config and arrays."""
+
+    @functools.lru_cache(maxsize=256)
+    def compiled(machine: Machine, packing: Packing, double: bool) -> jax.stages.Compiled:
+        def unpacking(packed: Packed) -> Any:
+            return function(machine, *packing.unpack(packed))
+
+        what = function.__qualname__, packing
+        return without_objective(unpacking, machine, devices.host(), (packing.blank(),), what)
+
+    def call(machine: Machine, config: Config, *arrays: Any) -> Any:
+        packing = Packing.of(inputs := (config.unnamed, *arrays))
+        program = compiled(machine, packing, jax.enable_x64.value)
+        with own_settings():
+            return jax.tree.map(np.asarray, program(packing.pack(inputs)))
+
+    return call
 
 
 def _jitted(function: Callable[..., Any], device: Any, *, fused: bool) -> jax.stages.Wrapped:

@@ -1,8 +1,7 @@
 """The states of a batch of runs, held on the host between calls of a program."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from rsjax._core.config import Config
 from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine
 from rsjax._problem.settings import MOST_MINIMA
-from rsjax._runtime.programs import small_program
+from rsjax._runtime.programs import own_settings, small_program
 
 MOST_BYTES = 4 * 2**30  # for the states of one batch
 
@@ -38,20 +37,37 @@ class Runs(NamedTuple):
         """The state of one run, or the stacked states of several."""
         return host_row(self.states, rows)
 
-    def updated(self, states: dict[int, Any]) -> "Runs":
-        """A copy with the states of some runs replaced."""
+    @property
+    def room(self) -> np.ndarray:
+        """The evaluations that each run has left, in its time step if it has those."""
+        steps = np.minimum(self.states.time + 1, self.config.steps) if self.machine.extras else 1
+        return steps * self.config.budget - self.states.evaluations
 
-        def replace(leaf: np.ndarray, *new: Any) -> np.ndarray:
-            leaf = leaf.copy()
-            for run, values in zip(states, new, strict=True):
-                leaf[run] = values
-            return leaf
+    @property
+    def knows_its_equations(self) -> bool:
+        """A search for the roots of a Python function assumes one, until it has seen residuals."""
+        return self.config.equations != 1 or bool(np.any(self.states.seen.value < np.inf))
 
-        return self._replace(states=jax.tree.map(replace, self.states, *states.values()))
+    def holdings(self, run: int) -> list[Any]:
+        """What a run has found, with an `archive` and a `seen`, in each time step so far."""
+        state = self.state(run)
+        if not self.machine.extras:
+            return [state]
+        past = [host_row(state.snapshots, time) for time in range(state.time)]
+        return [*past, state.present.watch.search][: self.config.steps]
+
+    def charged(self, calls: Mapping[int, int]) -> "Runs":
+        """A copy in which runs have also paid for calls that their searches did not ask for."""
+        if not any(calls.values()):
+            return self
+        copy, room = self._replace(states=jax.tree.map(np.array, self.states)), self.room
+        for run, count in calls.items():
+            copy.states.evaluations[run] += min(count, room[run])
+        return copy
 
     def enlarged(self, config: Config) -> "Runs":
         """A copy that is padded to the sizes of `config`."""
-        states = jax.device_get(_enlarge(self.machine, config, self.states))
+        states = _enlarge(self.machine, config, self.states)
         return Runs(self.machine, config, states)
 
     def resized(self, capacity: int) -> "Runs":
@@ -85,26 +101,21 @@ def start(machine: Machine, config: Config, seeds: Sequence[int]) -> Runs:
         )
     # The two words of `jax.random.key(seed)` in 64-bit mode.
     keys = np.array([divmod(seed, 2**32) for seed in seeds], np.uint32)
-    return Runs(machine, config, jax.device_get(_blank(machine, config, keys)))
-
-
-def template(machine: Machine, config: Config) -> Any:
-    """The shapes and types of one run's state."""
-    return jax.eval_shape(machine.blank, config, np.zeros(2, np.uint32))
+    return Runs(machine, config, _blank(machine, config, keys))
 
 
 def state_bytes(machine: Machine, config: Config) -> int:
     """The size of one run's state."""
-    return sum(
-        leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(template(machine, config))
-    )
+    with own_settings():
+        blank = jax.eval_shape(machine.blank, config, np.zeros(2, np.uint32))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(blank))
 
 
-@functools.partial(small_program, static=1)
+@small_program
 def _blank(machine: Machine, config: Config, keys: Any) -> Any:
     return jax.vmap(lambda key: machine.blank(config, key))(keys)
 
 
-@functools.partial(small_program, static=1)
+@small_program
 def _enlarge(machine: Machine, config: Config, states: Any) -> Any:
     return jax.vmap(lambda state: machine.enlarge(config, state))(states)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, switched
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import rsjax
 
@@ -81,14 +81,18 @@ DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
         lambda x: [x @ x - 1, -x[0]],
         [DISC, LinearConstraint([[1, 0]], 0, np.inf)],
         (DISC, {"type": "ineq", "fun": lambda x: x[0]}),
+        iter([DISC, {"type": "INEQ", "fun": lambda x, least: x[0] - least, "args": [0]}]),
+        [DISC, Bounds([0, -np.inf], np.inf)],
+        lambda x: [x @ x - 1, np.ma.sqrt(x[0]) - 9],
+        [DISC, NonlinearConstraint(lambda x: np.inf if x[0] >= 0 else np.nan, 0, np.inf)],
     ],
-    ids=["function", "objects", "dict"],
+    ids=["function", "objects", "dict", "upper case", "Bounds", "masked", "inf and NaN"],
 )
 def test_python_is_called_only_at_feasible_points(constraints):
     product.calls = 0
     result = rsjax.minimize(product, BOX, constraints=constraints, budget=4_000)
     assert_same_points(result.minima, [[H, H]], atol=2e-5)
-    assert result.nfev == 4_000 <= product.calls <= 4_002  # two trial calls show the counter
+    assert result.nfev == product.calls == 4_000
 
 
 def test_ask_and_tell_asks_only_for_feasible_points_and_resumes(tmp_path):

@@ -9,16 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, output_of, python
+from helpers import (
+    BOX,
+    MINIMA,
+    assert_identical,
+    assert_same_points,
+    assert_same_search,
+    himmelblau,
+    output_of,
+    python,
+)
 from jax import lax
 from scipy import special
 
 import rsjax
 from rsjax._api.minimize import search
 from rsjax._ops import xla
-from rsjax._problem.objective import Objective
+from rsjax._problem.objective import checked_objective
 from rsjax._problem.tracing.program import trace
-from rsjax._runtime.driver import Execution
+from rsjax._runtime.execution import Execution
 from rsjax.functional import configure
 
 
@@ -58,7 +67,7 @@ def test_a_seed_does_not_depend_on_the_capacity():
 
     box = [(-0.4, 4.4), (-0.4, 3.4)]
     small = configure(box, budget=6_000, capacity=16)
-    (grown,) = search(small, Objective(grid, ()), [7], Execution(), False, list)
+    (grown,) = search(small, checked_objective(grid), [7], Execution(), False, list)
     assert len(grown.minima) == 20
     assert_identical(grown, rsjax.minimize(grid, box, budget=6_000, seed=7))
 
@@ -115,7 +124,7 @@ def test_every_operation_that_may_be_fused_compiles_and_so_do_arguments_that_com
 
     args = (np.int64(1), 2.0, np.zeros(0), jax.random.key(0))
     with jax.enable_x64(True):
-        assert trace(Objective(fun, args), 2, 0).program.operations <= xla.FUSABLE
+        assert trace(checked_objective(fun, args), 2, 0).program.operations <= xla.FUSABLE
     result = rsjax.minimize(fun, BOX, args, jit=True, budget=4_000)
     assert_same_points(result.minima, MINIMA)
 
@@ -144,7 +153,7 @@ def test_an_objective_that_cannot_be_fused_still_compiles():
     ],
     ids=["numpy", "math", "scipy", "ioh"],
 )
-def test_a_python_objective_is_called_nfev_times_after_the_trial_calls(fun):
+def test_a_python_objective_is_called_nfev_times(fun):
     calls = []
 
     def counted(x):
@@ -152,12 +161,13 @@ def test_a_python_objective_is_called_nfev_times_after_the_trial_calls(fun):
         calls.append(x)
         return value
 
-    result = rsjax.minimize(counted, BOX, budget=4_001)
-    assert len(calls) - 2 == result.nfev == 4_001
-    assert_same_points(result.minima, MINIMA)
-    calls.clear()
-    assert_identical(result, rsjax.minimize(counted, BOX, budget=4_001, jit=False))
-    assert len(calls) == 4_001
+    results = []
+    for jit in (None, False):
+        calls.clear()
+        results.append(rsjax.minimize(counted, BOX, budget=4_001, jit=jit))
+        assert len(calls) == results[-1].nfev == 4_001
+        assert_same_points(results[-1].minima, MINIMA)
+    assert_same_search(*results)
 
 
 def test_an_index_past_the_end_raises_as_in_numpy():

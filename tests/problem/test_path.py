@@ -1,8 +1,12 @@
 """Whichever way an objective is evaluated, what is searched is the user's function."""
 
 import functools
+import gc
 import math
+import os
 import random
+import weakref
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +14,11 @@ import numpy as np
 import pytest
 import scipy.special
 import sympy
-from helpers import assert_identical, assert_same_points, himmelblau, output_of, python
+from helpers import assert_same_points, assert_same_search, himmelblau, output_of, python
 
 import rsjax
 from rsjax._problem.objective import checked_objective
+from rsjax._problem.plain import Plain
 from rsjax._problem.tracing.path import choose_path
 from rsjax.functional import configure
 
@@ -21,8 +26,9 @@ LINE = [(-3, 3)]
 
 
 def path_of(fun, *args, bounds=LINE, jit=None):
+    plain = Plain(checked_objective(fun, args), configure(bounds))
     with jax.enable_x64(True):
-        return choose_path(checked_objective(fun, args, (), 1), configure(bounds), 0, jit)
+        return choose_path(plain, jit=jit)
 
 
 def compiled_value(fun, x, *args):
@@ -48,7 +54,7 @@ def test_a_handler_does_not_turn_the_tracer_error_into_a_penalty():
 
     result = solved_from_python(cost, "caught an error")
     assert_same_points(result.minima, [-1.0332, 1.0332])  # 20 (cos x - 0.5) sin x = 0.2 x
-    assert_identical(result, rsjax.minimize(cost, LINE, budget=2_000, jit=False))
+    assert_same_search(result, rsjax.minimize(cost, LINE, budget=2_000, jit=False))
     with pytest.raises(TypeError, match="caught an error"):
         rsjax.minimize(cost, LINE, jit=True)
 
@@ -200,11 +206,11 @@ def test_data_inside_a_nested_jit_is_part_of_the_program(simplified, monkeypatch
     monkeypatch.setenv("JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS", simplified)
     code = """
 import jax, numpy as np
-from rsjax._problem.objective import Objective
+from rsjax._problem.objective import checked_objective
 from rsjax._problem.tracing.program import trace
 for wrap in (jax.jit, lambda fun: fun):
     tables = [np.ones(999), np.ones(999), np.r_[np.ones(998), 2]]
-    traced = [trace(Objective(wrap(lambda x, a=a: (x * a).sum()), ()), 1, 0) for a in tables]
+    traced = [trace(checked_objective(wrap(lambda x, a=a: (x * a).sum())), 1, 0) for a in tables]
     tables[0][:] = 7
     cache = {}
     print(*(int(cache.setdefault(t.program, t.program)(np.ones(1), *t.shared)) for t in traced))
@@ -220,3 +226,60 @@ def test_a_corrected_derivative_rule_is_used():
         options = {"budget": 2_000, "polish": True}
         errors.append(rsjax.minimize(cost, [(-5, 5)] * 2, **options).fun)
     assert errors[1] < 1e-24 < errors[0]
+
+
+def test_a_long_python_loop_is_not_unrolled():
+    def series(x):
+        total = 0.0
+        for k in range(2_000):
+            total = total / 2 + x[0] * x[0] * k
+        return total
+
+    assert "less time than compiling" in solved_from_python(series, "", budget=100).path_reason
+    assert rsjax.minimize(lambda x: x[0] * x[0], LINE, budget=2_000).compiled
+
+
+def test_a_loop_is_not_run_where_its_guard_fails():
+    """Halving never brings a negative number to within (0, 1)."""
+
+    def halvings(size):
+        def is_outside(pair):
+            return (pair[0] >= 1) | (pair[0] <= 0)
+
+        return jax.lax.while_loop(is_outside, lambda pair: (pair[0] / 2, pair[1] + 1), (size, 0))[1]
+
+    def guarded(x):
+        return jax.lax.cond(x[0] > 0, lambda: halvings(x[0]), lambda: 9) + (x[0] - 0.5) ** 2
+
+    assert_same_points(rsjax.minimize(jax.jit(guarded), LINE, budget=1_000).minima, [0.5])
+
+
+def test_a_search_under_disable_jit_calls_the_function_plainly():
+    with jax.disable_jit():
+        result = solved_from_python(lambda x: (x[0] ** 2 - 1) ** 2, "disable_jit")
+    assert_same_points(result.minima, [-1, 1])
+
+
+@pytest.mark.parametrize("finish", [float, jnp.asarray], ids=["untraceable", "compiled"])
+def test_nothing_of_the_users_outlives_the_call(finish):
+    def solve():
+        data = np.full(500, 2.0)
+
+        def fun(x):
+            return finish(((x[0] - data) ** 2).sum())
+
+        rsjax.minimize(fun, LINE, budget=1_000)
+        return weakref.ref(data), weakref.ref(fun)
+
+    references = solve()
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_a_library_is_not_taken_for_the_users_code_wherever_it_is_installed(tmp_path):
+    for folder in Path(np.__file__).parents[1].glob("numpy*"):
+        (tmp_path / folder.name).symlink_to(folder)
+    code = "import numpy; from rsjax._problem.reach import is_users\n"
+    code += "print(numpy.__file__, is_users(numpy.__file__), is_users('/home/me/model.py'))"
+    printed = output_of(python(code, env=os.environ | {"PYTHONPATH": str(tmp_path)}))
+    assert printed.split() == [str(tmp_path / "numpy" / "__init__.py"), "False", "True"]

@@ -14,7 +14,8 @@ SCRIPT = f"""
 import signal, sys, rsjax
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from rsjax._runtime import driver
-driver._SAVE_SECONDS = driver._STRETCH_SECONDS = 0
+from rsjax._runtime.storage import keeper
+keeper._SAVE_SECONDS = driver._STRETCH_SECONDS = 0
 try:
     fun = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
     rsjax.minimize(fun, {BOX}, budget={LONG}, checkpoint=sys.argv[1])

@@ -13,7 +13,7 @@ import rsjax
 from rsjax._runtime import devices
 
 MOVED = """
-import json, sys, jax, numpy as np, rsjax
+import contextlib, json, sys, jax, numpy as np, rsjax
 def fun(x, move):
     x = x - move
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
@@ -40,17 +40,25 @@ for ours, single in zip(solve(batch_size=2), solve(), strict=True):
     np.testing.assert_array_equal(ours.found_at[mine], single.found_at[theirs])
     np.testing.assert_allclose(ours.minima[mine], single.minima[theirs], atol=1e-8)
     assert len(ours.minima) == 4
+
+mesh = jax.make_mesh((3,), ("data",))
+split = jax.device_put(np.full(6, 2, "float32"), jax.NamedSharding(mesh, jax.P("data")))
+for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+    with context():
+        result = rsjax.minimize(lambda x: ((x[0] ** 2 - split) ** 2).sum(), [(0, 3)], budget=500)
+    np.testing.assert_allclose(result.minima, [[2**0.5]], atol=1e-3)
 """
 ON_HOSTS = """
 jax.distributed.initialize(
     sys.argv[1], 2, int(sys.argv[2]),
     coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
 )
-print(json.dumps([jax.device_count(), [result.minima.tolist() for result in solve()]]))
+results = solve(device=jax.devices())  # of both hosts
+print(json.dumps([jax.device_count(), [result.minima.tolist() for result in results]]))
 """
 
 
-def test_vmapped_chunks_on_three_devices_find_what_single_runs_do():
+def test_three_devices_find_what_single_runs_do_and_take_a_mesh_and_sharded_data():
     output_of(python(MOVED + ON_DEVICES, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}))
 
 

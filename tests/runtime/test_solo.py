@@ -11,7 +11,7 @@ from helpers import assert_identical, assert_same_points
 
 import rsjax
 from rsjax._runtime.compiled import solo
-from rsjax._runtime.compiled.packing import Packing
+from rsjax._runtime.packing import Packing
 
 CUBE, TIMES = [(0.1, 5.3)] * 3, np.linspace(0.05, 2.5, 50)
 DECAYS = np.exp(-TIMES) + np.exp(-3 * TIMES)

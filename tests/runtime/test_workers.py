@@ -4,11 +4,14 @@ import os
 import signal
 import threading
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from helpers import BOX, assert_identical, himmelblau, python
+from helpers import BOX, assert_identical, himmelblau, output_of, python
 
 import rsjax
 
@@ -97,3 +100,75 @@ with atomic(sys.argv[1]):
             writer.kill()
     search.save(path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_each_process_gets_the_data_once_and_draws_its_own_numbers(tmp_path):
+    random, copies = np.random.default_rng(0), []
+
+    class Table:
+        def __reduce__(self):
+            copies.append(self)
+            return list, ()
+
+    def fun(x, table):
+        with open(tmp_path / str(os.getpid()), "a") as log:
+            print(random.random(), file=log)
+        return x @ x
+
+    rsjax.minimize(fun, BOX, (Table(),), budget=80, workers=2)
+    draws = [line for path in tmp_path.iterdir() for line in path.read_text().split()]
+    assert (len(copies), len(draws), len(set(draws))) == (1, 80, 80)
+
+
+def test_a_pool_of_the_users_computes_in_the_precision_of_the_search():
+    types = set()
+
+    def fun(x):
+        types.add(jnp.asarray(x).dtype.name)
+        return x @ x
+
+    with ThreadPoolExecutor(2) as pool:
+        rsjax.minimize(fun, BOX, budget=30, workers=pool.map)
+    assert types == {"float64"}
+
+
+def test_an_error_in_a_worker_keeps_its_kind_and_words():
+    class LocalError(Exception):
+        def __init__(self, cell, why):
+            super().__init__(f"cell {cell} {why}")
+
+    def fun(x):
+        raise LocalError(7, "is inverted")
+
+    with pytest.raises(LocalError, match="cell 7 is inverted"):
+        rsjax.minimize(fun, BOX, budget=30, workers=2)
+
+
+def test_output_is_kept_and_python_exits_on_a_machine_with_no_tools(tmp_path):
+    code = """
+import sys, time, warnings, rsjax
+sys.modules["psutil"] = None
+warnings.simplefilter("error")
+rsjax.minimize(lambda x: print("called") or x @ x, [(-6, 6)] * 2, budget=30, workers=2)
+rsjax.minimize(lambda x: time.sleep(600), [(-6, 6)] * 2, workers=2, time_limit=0.5)
+"""
+    environment = os.environ | {"PATH": str(tmp_path), "PYTHONUNBUFFERED": ""}
+    assert output_of(python(code, env=environment)).count("called") == 30
+
+
+def test_a_runs_turn_does_not_copy_the_states_of_the_others():
+    """A copy would show as memory that is taken, and given back, between two calls."""
+    swings = []
+
+    def fun(x):
+        now, peak = tracemalloc.get_traced_memory()
+        swings.append((peak - now) / now)
+        tracemalloc.reset_peak()
+        return himmelblau(x)
+
+    tracemalloc.start()
+    try:
+        rsjax.minimize_many(fun, BOX, seeds=range(200), budget=1, jit=False)
+    finally:
+        tracemalloc.stop()
+    assert np.median(swings) < 0.05

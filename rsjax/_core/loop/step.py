@@ -21,8 +21,7 @@ from rsjax._ops.random import draw
 
 def ask(config: Config, state: State) -> Batch:
     """The points to evaluate next, within the budget."""
-    points = state.points if config.equations else config.to_box(state.points)
-    room = config.budget - state.evaluations
+    points, room = config.in_box(state.points), config.budget - state.evaluations
     if config.constrained:
         return Batch(points, state.wanted, room=room)
     return Batch(points, first(state.wanted, room))

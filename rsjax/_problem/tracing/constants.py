@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitives
 
+from rsjax._problem.functions import is_key
 from rsjax._problem.tracing.jaxprs import rewritten
 
 
@@ -32,7 +33,10 @@ def lifted(closed: ClosedJaxpr, *, scalars: bool) -> tuple[Jaxpr, list[Any]]:
 
 
 def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, bytes]:
-    """The jaxpr with a copy of each array that is left in it, and a digest of those arrays."""
+    """The jaxpr with a copy of each array that is left in it, and a digest of those arrays.
+
+    It has no derivative rules, which would keep the user's closures alive.
+    """
     digest = hashlib.sha256()
 
     def keep(value: Any) -> Any:
@@ -45,20 +49,25 @@ def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, bytes]:
 
     def edit(old: Jaxpr) -> Jaxpr:
         equations = [eqn.replace(invars=list(map(atom, eqn.invars))) for eqn in old.eqns]
-        return old.replace(eqns=equations, outvars=list(map(atom, old.outvars)))
+        return old.replace(
+            eqns=list(map(_without_rule, equations)), outvars=list(map(atom, old.outvars))
+        )
 
     return rewritten(jaxpr, edit, keep), digest.digest()
 
 
+def _without_rule(eqn: JaxprEqn) -> JaxprEqn:
+    if eqn.primitive not in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p):
+        return eqn
+    params = {"call_jaxpr": eqn.params["call_jaxpr"]}
+    return eqn.replace(primitive=primitives.closed_call_p, params=params)
+
+
 def private_copy(value: Any) -> Any:
     """An array that its first owner cannot change or delete."""
-    return value.copy() if _is_key(value) else np.array(value)
+    return value.copy() if is_key(value) else np.array(value)
 
 
 def contents(value: Any) -> bytes:
     """The bytes of a number, an array or a JAX key."""
-    return np.asarray(jax.random.key_data(value) if _is_key(value) else value).tobytes()
-
-
-def _is_key(value: Any) -> bool:
-    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()

@@ -1,9 +1,29 @@
-"""Rewriting a jaxpr at every depth."""
+"""Reading and rewriting a jaxpr at every depth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+
+def bodies(eqn: JaxprEqn) -> Iterator[Jaxpr]:
+    """The jaxprs that an equation calls."""
+    for value in eqn.params.values():
+        for node in value if isinstance(value, tuple) else (value,):
+            if isinstance(node, ClosedJaxpr | Jaxpr):
+                yield node.jaxpr if isinstance(node, ClosedJaxpr) else node
+
+
+def is_guarded(jaxpr: Jaxpr, *, within_guard: bool) -> bool:
+    """Whether it has a loop or a callback that some condition may keep from running."""
+    return any(
+        (within_guard and (eqn.primitive.name == "while" or "callback" in eqn.primitive.name))
+        or any(
+            is_guarded(body, within_guard=within_guard or eqn.primitive.name in ("cond", "while"))
+            for body in bodies(eqn)
+        )
+        for eqn in jaxpr.eqns
+    )
 
 
 def rewritten(

@@ -1,21 +1,33 @@
 """Choosing between compiling an objective and calling it from Python.
 
 A tracer is not invisible: `except` catches its errors, and it stays in lists and attributes. So the
-function is first called plainly, and its program is used only if it does what those calls did.
+function is first called plainly, and its program is used only if it does what those calls did. The
+choice never depends on a clock, so a seed always gives the same result.
 """
 
-import functools
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from rsjax._core.config import Config
 from rsjax._problem.objective import Objective
-from rsjax._problem.tracing.effects import Handlers, Snapshot, watching_handlers
-from rsjax._problem.tracing.program import Program, Traced, precision_for_callbacks, trace
-from rsjax._problem.tracing.trials import MOST_TRIALS, Trials, UnfitError
+from rsjax._problem.plain import CallError, Plain
+from rsjax._problem.reach import Snapshot
+from rsjax._problem.tracing import sums
+from rsjax._problem.tracing.comparison import DisagreementError, compare
+from rsjax._problem.tracing.effects import TooLongError, Tracing, watching_output, watching_trace
+from rsjax._problem.tracing.program import Traced, trace
+from rsjax._problem.tracing.trials import trial_places
+
+# About how many microseconds it takes to evaluate plain code from Python, and to compile it: for
+# a function that does nothing, and for each operation. A loop of its own holds the step too.
+_CALL, _CALLED_OPERATION = 25, 0.1
+_PROGRAM, _COMPILED_OPERATION, _LOOP = 10_000, 1_000, 5_000_000
+_LEAST_CALLS = 6  # that trials need
+
+_FEW = "calls from Python take less time than compiling fun would"
 
 
 class Path(NamedTuple):
@@ -25,85 +37,126 @@ class Path(NamedTuple):
     reason: str
 
 
-def choose_path(objective: Objective, config: Config, extras: int, jit: bool | None) -> Path:
-    """The path that `jit` asks for, or for None the compiled one if that gives the same answer."""
-    if jit is False:
-        return Path(None, "jit=False or workers asks for calls from Python")
+class _UnfitError(Exception):
+    """The objective's program would not be the objective, or not be worth it."""
+
+
+def choose_path(
+    plain: Plain,
+    extras: int = 0,
+    *,
+    jit: bool | None = None,
+    runs: int = 1,
+    evaluations: float = math.inf,
+    most_calls: float = math.inf,
+) -> Path:
+    """The path that `jit` asks for.
+
+    For None that is the compiled one, if it gives the same answer and takes no longer over so
+    many `evaluations`. Finding out takes at most `most_calls` plain calls.
+    """
+    objective = plain.objective
     if jit:
         try:
-            return Path(_traced(objective, config, extras)[0], "jit=True asks for compilation")
-        except UnfitError as unfit:
+            return Path(_traced(plain, extras)[0], "jit=True asks for compilation")
+        except _UnfitError as unfit:
             error = unfit.__cause__ or TypeError(str(unfit))
             error.add_note("rsjax: jit=True needs a fun that JAX can trace; try jit=False")
             raise error from None
-    try:
-        traced = _verified(objective, config, extras)
-    except UnfitError as unfit:
-        return Path(None, str(unfit))
-    return Path(traced, "JAX traced fun, and the program gave the values of plain calls")
+    reason = "jit=False or workers asks for calls from Python"
+    if jit is None:
+        plain.most_calls = most_calls
+        try:
+            traced = _verified(plain, extras, runs, evaluations)
+            return Path(traced, "JAX traced fun, and the program gave the values of plain calls")
+        except (_UnfitError, DisagreementError, CallError) as unfit:
+            reason = str(unfit)  # if the fault is the function's own, the search will meet it
+        finally:
+            plain.most_calls = math.inf
+    # Values from Python are not checked. But a key is known to draw other numbers in each mode.
+    for function in objective.functions if plain.double != jax.enable_x64.value else ():
+        if Snapshot(function, objective.args, objective.batched_args).uses_jax_random():
+            function.double = plain.double
+    return Path(None, reason)
 
 
-def _verified(objective: Objective, config: Config, extras: int) -> Traced:
-    trials = Trials(objective, config, extras)
-    trials.call()  # this one may fill caches and lazy attributes
-    before = Snapshot(objective.fun, objective.constraints, objective.args)
-    trials.call()
-    # A counter in JAX code is taken as it is under `jax.jit`: it counts traces.
-    changes = before.changes()
-    if changes and not (trials.uses_jax and all(isinstance(new, int | None) for new in changes)):
-        raise UnfitError("fun changes some state, such as a list or a random generator")
-    traced, handlers = _traced(objective, config, extras)
-    if traced.program.calls_back and objective.constraints is not None:
-        raise UnfitError("fun calls back into Python, which would happen at infeasible points too")
-    if handlers.present and not trials.uses_jax:
-        raise UnfitError("fun has a try statement, whose errors a compiled program cannot raise")
+def _verified(plain: Plain, extras: int, runs: int, evaluations: float) -> Traced:
+    objective = plain.objective
+
+    def pays(operations: int, overhead: int = _PROGRAM) -> bool:
+        compiling = overhead + _COMPILED_OPERATION * operations * (1 + operations / 1_000)
+        return plain.uses_jax or compiling <= evaluations * (_CALL + _CALLED_OPERATION * operations)
+
+    if jax.config.values["jax_disable_jit"]:
+        raise _UnfitError("jax.disable_jit() is in force")
+    if plain.most_calls < _LEAST_CALLS:
+        raise _UnfitError(_FEW)
+    if not (places := trial_places(plain, extras, runs)):
+        raise _UnfitError("no feasible point turned up at which to try fun")
+    value = plain(objective.fun, places[0])  # this call may fill caches and lazy attributes
+    if not pays(0):
+        raise _UnfitError(_FEW)
+    before = _require_repeatable(objective, value, lambda: plain(objective.fun, places[0]))
     # JAX code computes the same way traced or not, and is slow to call plainly.
-    while len(trials.outputs) < (2 + extras if trials.uses_jax else MOST_TRIALS):
-        trials.call()
-    if not _agrees(traced, trials):
-        raise UnfitError("the traced program of fun gave other values than plain calls did")
+    places = places[: 1 + (extras or runs > 1)] if plain.uses_jax else places
+    values = [value, *(plain(objective.fun, place) for place in places[1:])]
+    if len(places) > 1 and before.has_changed():
+        raise _UnfitError("fun changes some state, such as a list or a random generator")
+    while True:
+        traced = _fit(plain, extras, pays)
+        try:
+            for place, value in zip(places, values, strict=True):
+                compare(plain, traced, place, value=value, inside=True)
+            return traced
+        except DisagreementError as disagreement:
+            narrower = jax.enable_x64.value and not plain.double and plain.uses_jax
+            if disagreement.function.double is not None or not narrower:
+                raise
+            disagreement.function.double = False  # and trace it again, in the caller's mode
+
+
+def _require_repeatable(
+    objective: Objective, value: np.ndarray, call: Callable[[], np.ndarray]
+) -> Snapshot:
+    """Repeat a call, which must give the same value and do nothing else."""
+    before = Snapshot(objective.fun.function, objective.constraints, objective.args)
+    with watching_output() as output:
+        again = call()
+    if before.has_changed():
+        raise _UnfitError("fun changes some state, such as a list or a random generator")
+    if output:
+        raise _UnfitError(f"fun calls {output[0]}(), which a compiled program would not")
+    if not np.array_equal(value, again):
+        raise _UnfitError("fun gave two values at one point")
+    return before
+
+
+def _fit(plain: Plain, extras: int, pays: Callable[..., bool]) -> Traced:
+    """The program, unless it would hide an effect or take too long to compile."""
+    traced, seen = _traced(plain, extras, pays)
+    if traced.program.jaxpr.effects:
+        raise _UnfitError("fun has side effects, which would happen for masked points too")
+    if seen.has_handler and not plain.uses_jax:
+        raise _UnfitError("fun has a try statement, whose errors a compiled program cannot raise")
+    if not pays(seen.operations, _LOOP) and sums.portable(traced.program) is None:
+        raise _UnfitError(_FEW)
     return traced
 
 
-def _traced(objective: Objective, config: Config, extras: int) -> tuple[Traced, Handlers]:
+def _traced(
+    plain: Plain, extras: int, may_go_on: Callable[[int], bool] = lambda _: True
+) -> tuple[Traced, Tracing]:
+    objective = plain.objective
+    refusals = sum(function.refusals for function in objective.functions)
     try:
-        with watching_handlers() as handlers:
-            was_single = getattr(objective.fun, "single", False)
-            traced = trace(objective, len(config.low), extras)
+        with watching_trace(may_go_on) as seen:
+            traced = trace(objective, len(plain.config.low), extras)
+    except TooLongError:
+        raise _UnfitError(_FEW) from None
     except Exception as error:
-        raise UnfitError(f"JAX cannot trace fun: {type(error).__name__}") from error
-    if getattr(objective.fun, "single", False) != was_single:
-        return _traced(objective, config, extras)  # the errors seen were those of the 64-bit try
-    if handlers.caught:
-        raise UnfitError(f"fun caught an error while it was traced: {handlers.caught}")
-    return traced, handlers
-
-
-def _agrees(traced: Traced, trials: Trials) -> bool:
-    """Whether the values are the same, but for the rounding of another order of operations."""
-    plan, count = trials.plan, len(trials.outputs)
-    points, runs = np.array(list(map(trials.point, plan))), np.array([each.run for each in plan])
-    extra, own = tuple(np.transpose([each.extra for each in plan])), [a[runs] for a in traced.own]
-    with precision_for_callbacks(traced.program):
-        values = _values(traced.program)(points, extra, own, traced.shared)
-        compiled = np.asarray(values, float)[:count].reshape(count, -1)
-    if any(len(output) != compiled.shape[1] for output in trials.outputs):
-        return False
-    plain = np.array(trials.outputs)
-    eps = np.finfo(np.float32 if traced.program.narrow else values.dtype).eps
-    slack = np.sqrt(max(traced.program.rounding, float(eps)))
-    finite = np.ma.masked_invalid(plain)
-    # A large constant term must not hide a difference in the part that varies.
-    varying = np.where(finite.count(axis=0) > 1, finite.ptp(axis=0).filled(0), np.inf)
-    with np.errstate(invalid="ignore"):
-        allowed = slack * np.minimum(np.abs(plain), varying) + 64 * slack**2 * np.abs(plain)
-        near = np.isfinite(plain) & (np.abs(compiled - plain) <= allowed)
-    return bool(np.all(near | (compiled == plain) | (np.isnan(compiled) & np.isnan(plain))))
-
-
-@functools.lru_cache(maxsize=32)
-def _values(program: Program) -> Any:
-    def one(x: Array, extra: tuple[Array, ...], own: list[Array], shared: list[Array]) -> Array:
-        return program(x, *extra, *own, *shared)
-
-    return jax.jit(jax.vmap(one, in_axes=(0, 0, 0, None)))
+        raise _UnfitError(f"JAX cannot trace fun: {type(error).__name__}") from error
+    if sum(function.refusals for function in objective.functions) > refusals:
+        return _traced(plain, extras, may_go_on)  # the errors seen were those of the first try
+    if seen.caught:
+        raise _UnfitError(f"fun caught an error while it was traced: {seen.caught}")
+    return traced, seen

@@ -11,13 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from rsjax._ops.xla import checked_indices
+from rsjax._ops import xla
 from rsjax._problem import returns
-from rsjax._problem.objective import Objective, is_numeric, leaves, map_leaves
-from rsjax._problem.tracing import constants
+from rsjax._problem.functions import is_traced, leaves, map_leaves
+from rsjax._problem.objective import Objective, is_array, map_arrays
+from rsjax._problem.tracing import constants, cost
+from rsjax._problem.tracing.jaxprs import is_guarded
+
+# A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
+_MOST_FUSED_FLOPS = 200_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +40,28 @@ class Program:
     operations: frozenset[str] = dataclasses.field(compare=False)  # StableHLO's names
     flops: float = dataclasses.field(compare=False)
     calls_back: bool = dataclasses.field(compare=False)  # into Python
-    narrow: bool = dataclasses.field(compare=False)  # whether some of its floats are below 64 bits
 
     def __call__(self, *inputs: Array) -> Array:
         """The value, or the row that the search is told."""
+        constrained = len(self.jaxpr.out_avals) > 1
+        if is_guarded(self.jaxpr.jaxpr, within_guard=constrained):
+            # `vmap` runs both sides of a branch, and a loop may never end on the wrong one.
+            return sequential_vmap(self._if_feasible if constrained else self._row)(*inputs)
+        return self._row(*inputs)
+
+    def _row(self, *inputs: Array) -> Array:
         parts = [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
         return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
+
+    def _if_feasible(self, *inputs: Array) -> Array:
+        margins = jnp.asarray(jaxpr_as_fun(self.jaxpr)(*inputs)[1], float)  # the rest is dead code
+        blank = jnp.pad(margins, (self.size, 0))
+        return lax.cond(margins[0] > 0, lambda: blank, lambda: self._row(*inputs))
+
+    @property
+    def is_fusable(self) -> bool:
+        """Whether a loop around it should be one native function."""
+        return self.operations <= xla.FUSABLE and self.flops <= _MOST_FUSED_FLOPS
 
     @property
     def size(self) -> int:
@@ -71,12 +93,12 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
     Arrays and floats in `args` are traced. Python's ints and bools reach the function as they are,
     because JAX's overflow, and cannot be a size or a condition.
     """
-    own, arguments = leaves(objective.batched_args), leaves(objective.args)
+    own, arguments = list(filter(is_array, leaves(objective.batched_args))), leaves(objective.args)
     shared = [leaf for leaf in arguments if is_traced(leaf)]
 
     def outputs(x: Array, *inputs: Array) -> tuple[Array, ...]:
         data = iter(inputs[extras:])
-        batched = map_leaves(lambda _: next(data), objective.batched_args)
+        batched = map_arrays(lambda _: next(data), objective.batched_args)
         args = map_leaves(lambda leaf: next(data) if is_traced(leaf) else leaf, objective.args)
         given = x, (*inputs[:extras], *args), batched
         value = (returns.vector if objective.residuals else returns.scalar)(objective.at(*given))
@@ -90,8 +112,10 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
         return jnp.append(*jax.value_and_grad(lambda *a: height(*a).astype(float))(*inputs))
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
-    with checked_indices():
+    with xla.checked_indices(), jax.set_mesh(None):
         closed = jax.make_jaxpr(with_gradient if gradient else outputs)(*inputs)
+    if not all(each.sharding.mesh.empty for each in closed.out_avals):
+        raise TypeError("fun computes on a mesh of devices, and a search's loop runs on one")
     if objective.residuals:
         returns.require_equations(closed.out_avals[0].size)
     # What an int in `args` has become is a number in an equation. A new one should compile nothing.
@@ -119,8 +143,8 @@ def precision_for_callbacks(program: Program) -> Iterator[None]:
 
 
 def _summarised(jaxpr: ClosedJaxpr, digest: bytes, inputs: list[Any]) -> Program:
-    lowered = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*inputs)
-    text = lowered.as_text()
+    with jax.set_mesh(None):
+        text = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*inputs).as_text()
     # The text does not say which Python function a callback calls, so none matches another.
     calls_back = "callback" in text
     return Program(
@@ -129,15 +153,6 @@ def _summarised(jaxpr: ClosedJaxpr, digest: bytes, inputs: list[Any]) -> Program
         operations=frozenset(
             re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
         ),
-        flops=(lowered.cost_analysis() or {}).get("flops", 0.0),
+        flops=cost.flops(jaxpr.jaxpr),
         calls_back=calls_back,
-        narrow=bool(re.search(r"f(16|32)>", text)),
     )
-
-
-def is_traced(leaf: Any) -> bool:
-    """Whether a leaf of `args` is an input of the program. JAX would drop a subclass's meaning."""
-    special = isinstance(leaf, int) or (
-        isinstance(leaf, np.ndarray) and type(leaf) is not np.ndarray
-    )
-    return is_numeric(leaf) and not special

@@ -4,9 +4,10 @@ XLA lets LLVM regroup the terms of a reduction, and how it does depends on the c
 Taking one term at a time leaves it no choice.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -15,8 +16,24 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from rsjax._problem.tracing.jaxprs import rewritten
+from rsjax._problem.tracing.program import Program
 
 _WRITTEN_OUT = 32  # so many terms are faster without a loop
+_MOST_FLOPS = 2_000  # the fixed order would slow a costlier objective down
+
+
+def portable(program: Program) -> Program | None:
+    """A form of the objective that rounds alike in every program, if it has one that is cheap."""
+    return _portable(program) if program.is_fusable else None
+
+
+@lru_cache(maxsize=32)
+def _portable(program: Program) -> Program | None:
+    if (jaxpr := in_order(program.jaxpr)) is program.jaxpr:
+        return program
+    if jaxpr is None or program.flops > _MOST_FLOPS:
+        return None
+    return dataclasses.replace(program, jaxpr=jaxpr)
 
 
 def in_order(closed: ClosedJaxpr) -> ClosedJaxpr | None:

@@ -66,7 +66,8 @@ class SerialEngine:
         config, program = self.runs.config, self._traced.program
         if not self._may_borrow:
             return solo.loop_of(shape, program)
-        return solo.cheapest(shape, program, config.steps * config.budget // config.slots)
+        batches = self.runs.size * config.steps * config.budget // config.slots
+        return solo.cheapest(shape, program, batches)
 
 
 class _Chunk(NamedTuple):
@@ -85,7 +86,8 @@ class LockstepEngine:
         self, runs: Runs, traced: Traced, devices: tuple[Any, ...], batch_size: int | None
     ) -> None:
         self.runs, layout = runs, _layout(runs, devices, batch_size)
-        self._program = programs.vmapped(runs.machine, traced.program, layout)
+        build = programs.vmapped.__wrapped__ if traced.program.calls_back else programs.vmapped
+        self._program = build(runs.machine, traced.program, layout)
         # The user's arrays may be held by any device.
         self._shared = jax.device_put(traced.shared, layout.everywhere)
         self._double = jax.enable_x64.value
@@ -108,7 +110,7 @@ class LockstepEngine:
     def _call(self, chunk: _Chunk, until: int) -> tuple[Any, float]:
         """The chunk's states, and the seconds that moving them in and out takes, roughly."""
         began = time.monotonic()
-        with jax.enable_x64(self._double):
+        with jax.enable_x64(self._double), programs.own_settings():
             untils = np.isin(np.arange(len(chunk.runs)), chunk.places) * until
             states, untils = jax.device_put((self.runs.state(chunk.runs), untils), chunk.sharding)
             moving = time.monotonic() - began

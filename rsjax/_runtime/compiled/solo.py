@@ -5,7 +5,6 @@ compiled for every search of that shape: a Python function, ask and tell, or a J
 is not yet worth a loop of its own. The step is the same code either way, and so is the result.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,13 +21,11 @@ from rsjax._core.machine import Machine, evaluated
 from rsjax._problem.tracing import sums
 from rsjax._problem.tracing.program import Program
 from rsjax._runtime import programs
-from rsjax._runtime.compiled.packing import Packed, Packing
+from rsjax._runtime.packing import Packed, Packing
 
 # Compiling a loop takes about as long as this many batches do when Python leads through them.
 _BATCHES_IN_A_COMPILATION = 12_000
 _STEPS_AHEAD = 16  # that a guest sets off before it waits to see if its search goes on
-# A guest's sums are taken in a fixed order, which would slow a costlier objective down.
-_MOST_GUEST_FLOPS = 2_000
 _KEPT = 32  # programs of each kind
 
 
@@ -44,7 +41,8 @@ class Shape(NamedTuple):
     @classmethod
     def of(cls, machine: Machine, config: Config, state: Any, device: Any) -> "Shape":
         """At JAX's current precision."""
-        return cls(machine, Packing.of(config), Packing.of(state), device, jax.enable_x64.value)
+        packings = Packing.of(config.unnamed), Packing.of(state)
+        return cls(machine, *packings, device, jax.enable_x64.value)
 
 
 class View(NamedTuple):
@@ -64,7 +62,7 @@ class Loop:
     """Advances packed states. With no objective it can only be told values."""
 
     def __init__(self, shape: Shape, objective: Program | None) -> None:
-        self.is_fused = objective is None or programs.is_fusable(objective)
+        self.is_fused = objective is None or objective.is_fusable
         self._double, self._device = shape.double, shape.device
         # Under `jit`, the step is traced once for all objectives.
         machine = shape.machine._replace(tell=jax.jit(shape.machine.tell))
@@ -81,23 +79,29 @@ class Loop:
             self._zero = jax.device_put(0, shape.device)
             self._data = _data_types(shape, objective)
             blank = (shape.config.blank(), shape.state.blank(), 0, self._untold, self._data)
-            self._program = programs.on_cpu(advance, shape.device, blank, fused=self.is_fused)
+            if objective is None:
+                what = "step", shape.config, shape.state
+                self._program = programs.without_objective(
+                    advance, shape.machine, shape.device, blank, what
+                )
+            else:
+                self._program = programs.on_cpu(advance, shape.device, blank, fused=self.is_fused)
 
     def advance(self, config: Packed, state: Packed, until: int, data: Sequence[Any]) -> Packed:
         """The state at `until` evaluations of the objective, or at its end or pause."""
-        with jax.enable_x64(self._double):
+        with jax.enable_x64(self._double), jax.disable_jit(False):
             return self._program(config, state, until, self._untold, data)[0]
 
     def tell(
         self, config: Packed, state: Packed, values: Any, due: Any = np.True_
     ) -> tuple[Packed, View]:
         """The state after one step with these values, if one is `due`."""
-        with jax.enable_x64(self._double):
+        with jax.enable_x64(self._double), jax.disable_jit(False):
             return self._program(config, state, self._zero, (due, values), self._no_data)
 
     @functools.cached_property
     def _no_data(self) -> list[Array]:
-        with jax.default_device(self._device):
+        with programs.own_settings(), jax.default_device(self._device):
             return [jnp.zeros(each.shape, each.dtype) for each in self._data]
 
 
@@ -111,7 +115,7 @@ class Guest:
     def advance(self, config: Packed, state: Packed, until: int, data: Sequence[Any]) -> Packed:
         """As `Loop.advance`."""
         host, going = stepping(self._shape), True
-        with jax.enable_x64(self._shape.double):
+        with jax.enable_x64(self._shape.double), programs.own_settings():
             config, until = jax.device_put((config, until), self._shape.device)
             state, seen = host.tell(config, state, host.no_values, np.False_)
             while going:
@@ -139,6 +143,8 @@ _guest = functools.lru_cache(maxsize=_KEPT)(Guest)
 
 def loop_of(shape: Shape, objective: Program | None) -> Loop:
     """The objective's own loop."""
+    if objective is not None and objective.calls_back:  # it would keep the user's function alive
+        return Loop(shape, objective)
     _loops[shape, objective] = loop = _loops.pop((shape, objective), None) or Loop(shape, objective)
     for key in list(_loops)[:-_KEPT]:
         _loops.pop(key, None)
@@ -155,23 +161,12 @@ def cheapest(shape: Shape, objective: Program, batches: int) -> Loop | Guest:
 
     An objective is a guest until its searches have cost as much as its own loop would.
     """
-    if _portable(objective) is not None and (shape, objective) not in _loops and _host(shape):
+    if sums.portable(objective) is not None and (shape, objective) not in _loops:
         guest = _guest(shape, objective)
         guest.batches += batches
         if guest.batches <= _BATCHES_IN_A_COMPILATION:
             return guest
     return loop_of(shape, objective)
-
-
-@functools.lru_cache(maxsize=_KEPT)
-def _portable(objective: Program) -> Program | None:
-    """A form of the objective that rounds alike in every program, if it has one that is cheap."""
-    jaxpr = sums.in_order(objective.jaxpr) if programs.is_fusable(objective) else None
-    if jaxpr is objective.jaxpr:
-        return objective
-    if jaxpr is None or objective.flops > _MOST_GUEST_FLOPS:
-        return None
-    return dataclasses.replace(objective, jaxpr=jaxpr)
 
 
 def _host(shape: Shape) -> Loop | None:
@@ -182,7 +177,7 @@ def _host(shape: Shape) -> Loop | None:
 def _closed(config: Config, objective: Program | None, data: Sequence[Any]) -> Any:
     if objective is None:
         return lambda *_: jnp.zeros(row_shape(config))
-    program = _portable(objective) or objective
+    program = sums.portable(objective) or objective
     return lambda *lead: program(*lead, *data)
 
 
@@ -194,7 +189,8 @@ def _data_types(shape: Shape, objective: Program | None) -> list[jax.ShapeDtypeS
 @functools.lru_cache(maxsize=_KEPT)
 def _view_types(shape: Shape) -> View:
     config, state = (each.unpack(each.blank()) for each in (shape.config, shape.state))
-    return jax.eval_shape(functools.partial(view, shape.machine), config, state)
+    with programs.own_settings():
+        return jax.eval_shape(functools.partial(view, shape.machine), config, state)
 
 
 def _told_shape(shape: Shape) -> tuple[int, ...]:

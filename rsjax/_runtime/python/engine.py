@@ -1,38 +1,45 @@
 """Advancing runs step by step, around an objective that is called from Python."""
 
 import dataclasses
-import operator
+import itertools
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from rsjax._core.loop.state import Status
 from rsjax._problem import returns
-from rsjax._problem.objective import Call, Objective
+from rsjax._problem.objective import Objective
 from rsjax._runtime.python.stepper import Stepper
-from rsjax._runtime.python.workers import Mapper, OutOfTimeError
+from rsjax._runtime.python.workers import Evaluator, OutOfTimeError
 from rsjax._runtime.runs import Runs
 
 
 class PythonEngine:
     """Calls the objective for each charged point, and never for a masked or infeasible one.
 
-    The batches of all the runs are evaluated together.
+    With a `pool` of workers or a vectorized objective, the runs' batches are evaluated together.
     """
 
-    def __init__(self, runs: Runs, objective: Objective, mapper: Mapper, deadline: float) -> None:
-        self.runs, self._objective, self._mapper = runs, objective, mapper
+    def __init__(
+        self, runs: Runs, objective: Objective, pool: Evaluator | None, deadline: float
+    ) -> None:
+        self.runs, self._objective, self._pool = runs, objective, pool
         self.overhead = 0.002 * runs.size
         self._deadline = deadline
         self._steppers: dict[int, Stepper] = {}
         # How many equations there are shows in the first residuals.
-        self._equations = runs.config.equations if runs.states.evaluations.any() else None
+        self._equations = runs.config.equations if runs.knows_its_equations else None
+        self._begun = False
 
     def advance(self, until: int) -> None:
         going = np.flatnonzero(self.runs.status == Status.RUNNING).tolist()
-        together = self._objective.vectorized or self._mapper is not map
+        together = self._objective.vectorized or self._pool is not None
+        # Each run is written back in place, into arrays that no earlier report has seen.
+        self.runs = self.runs._replace(states=jax.tree.map(np.array, self.runs.states))
         for group in [going] if together else [[run] for run in going]:
             self._take_out(group)
             try:
@@ -45,15 +52,19 @@ class PythonEngine:
             run for run, s in self._steppers.items() if s.running and s.evaluations < until
         ]:
             self._watch_the_time()
-            extra = self._steppers[due[0]].extra
+            extra, refusals = self._steppers[due[0]].extra, self._objective.fun.refusals
             due = [run for run in due if self._steppers[run].extra == extra]
             batches = [self._steppers[run].points for run in due]
-            owners = np.repeat(due, list(map(len, batches)))
-            values = self._values(np.concatenate(batches), extra, owners)
+            sizes = list(map(len, batches))
+            values = self._values(np.concatenate(batches), extra, np.repeat(due, sizes))
             if self._objective.residuals and values.shape[1] != self.runs.config.equations:
-                self._widen(values.shape[1])
-            for run in due:
-                self._steppers[run].tell(values[owners == run])
+                config = dataclasses.replace(self.runs.config, equations=values.shape[1])
+                self._change(lambda runs, config=config: runs.enlarged(config))
+            for run, size, end in zip(due, sizes, itertools.accumulate(sizes), strict=True):
+                self._steppers[run].tell(values[end - size : end])
+            if calls := self._objective.fun.refusals - refusals:
+                self._change(lambda runs, calls={due[0]: calls}: runs.charged(calls))
+            self._begun = True
 
     def _values(self, points: np.ndarray, extra: tuple[Any, ...], owners: np.ndarray) -> np.ndarray:
         objective = self._objective
@@ -64,25 +75,21 @@ class PythonEngine:
             values = returns.real_rows(value, len(points), residuals=objective.residuals)
         else:
             named = [objective.naming(point) for point in points]
-            runs = set(owners.tolist()) if objective.batched_args else {0}
-            calls = {run: Call(objective.fun, shared + objective.own_of(run)) for run in runs}
-            if len(calls) == 1:
-                results = self._mapper(calls[min(runs)], named)
+            if self._pool is None:
+                rest = shared + objective.own_of(int(owners[0]))
+                values = [objective.read(objective.fun(x, *rest)) for x in named]
             else:
-                jobs = [partial(calls[run], x) for run, x in zip(owners, named, strict=True)]
-                results = self._mapper(operator.call, jobs)
-            values = [objective.read(value) for value in results]
-        if len(values) != len(points):
-            raise ValueError(f"workers must give {len(points)} values, got {len(values)}")
+                values = list(map(objective.read, self._pool(named, extra, owners.tolist())))
         for residuals in values if objective.residuals else ():
             returns.require_equations(len(residuals), self._equations)
             self._equations = len(residuals)
         return np.asarray(values)
 
-    def _widen(self, equations: int) -> None:
+    def _change(self, change: Callable[..., Runs]) -> None:
         group = list(self._steppers)
         self._put_back()
-        self.runs = self.runs.enlarged(dataclasses.replace(self.runs.config, equations=equations))
+        changed = change(self.runs)
+        self.runs = changed._replace(states=jax.tree.map(np.array, changed.states))
         self._take_out(group)
 
     def _take_out(self, group: list[int]) -> None:
@@ -98,7 +105,10 @@ class PythonEngine:
         }
 
     def _put_back(self) -> None:
-        self.runs = self.runs.updated({run: each.state for run, each in self._steppers.items()})
+        leaves = jax.tree.leaves(self.runs.states)
+        for run, stepper in self._steppers.items():
+            for leaf, own in zip(leaves, jax.tree.leaves(stepper.state), strict=True):
+                leaf[run] = own
         self._steppers = {}
 
     def _margins(self, own: tuple[Any, ...], x: np.ndarray, *extra: Any) -> np.ndarray:
@@ -107,6 +117,6 @@ class PythonEngine:
 
     def _watch_the_time(self) -> None:
         # The first batch is always evaluated, so that there is something to return.
-        begun = any(stepper.evaluations for stepper in self._steppers.values())
+        begun = self._begun and any(each.evaluations for each in self._steppers.values())
         if (begun or self._objective.constraints) and time.monotonic() > self._deadline:
             raise OutOfTimeError

@@ -123,4 +123,4 @@ class _Screen(NamedTuple):
     rows: np.ndarray  # what is known of each so far
 
 
-_look = small_program(solo.view, static=1)
+_look = small_program(solo.view)

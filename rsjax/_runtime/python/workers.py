@@ -4,22 +4,27 @@ import contextlib
 import ctypes
 import functools
 import math
+import multiprocessing
 import os
 import queue
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import Any
 
 import jax
 
 from rsjax._problem import checks
+from rsjax._problem.objective import Objective
 from rsjax._runtime.devices import cores
+from rsjax._runtime.python.remote import Mapper, Remote
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+# From points, what follows them in a call, and the run of each, to their values.
+Evaluator = Callable[[list[Any], tuple[Any, ...], list[int]], list[Any]]
 _Submit = Callable[..., Future[Any]]
 
 _SLICE_SECONDS = 0.2
@@ -42,18 +47,26 @@ class OutOfTimeError(Exception):
 
 
 @contextlib.contextmanager
-def mapper(workers: int | Mapper, payload: object, deadline: float) -> Iterator[Mapper]:
-    """A map function over processes, or over threads if `payload` cannot be sent to a process.
+def evaluator(workers: int | Mapper, objective: Objective, deadline: float) -> Iterator[Evaluator]:
+    """Evaluation through the user's map function, or by so many processes.
 
-    Unless it is the plain `map`, it gives up at `deadline`, and leaves a hung call behind.
+    They are threads if the objective cannot be pickled. Evaluation gives up at `deadline`, and
+    leaves a hung call behind.
     """
-    if workers == 1 or (callable(workers) and deadline == math.inf):
-        yield workers if callable(workers) else map
+    remote = Remote(objective)
+    with remote.registered(), _mapper(workers, remote, deadline) as mapper:
+        yield functools.partial(remote.values, mapper)
+
+
+@contextlib.contextmanager
+def _mapper(workers: int | Mapper, remote: Remote, deadline: float) -> Iterator[Mapper]:
+    if callable(workers) and deadline == math.inf:
+        yield workers
     elif callable(workers):
         with _threads(1) as submit:
             yield lambda *job: _results([submit(lambda: list(workers(*job)))], deadline)[0]
     else:
-        with (_processes if _can_be_sent(payload) else _threads)(workers) as submit:
+        with (_processes if _can_be_sent(remote) else _threads)(workers) as submit:
             yield lambda call, points: _results([submit(call, x) for x in points], deadline)
 
 
@@ -67,14 +80,11 @@ def _results(futures: list[Future[Any]], deadline: float) -> list[Any]:
     raise OutOfTimeError
 
 
-def _can_be_sent(payload: object) -> bool:
-    import cloudpickle
-
+def _can_be_sent(remote: Remote) -> bool:
     try:
-        cloudpickle.dumps(payload)
+        return bool(remote.pickled)
     except Exception:
         return False
-    return True
 
 
 @contextlib.contextmanager
@@ -82,16 +92,30 @@ def _processes(count: int) -> Iterator[_Submit]:
     # Unlike the standard pool, loky sends lambdas and notebook functions, and never forks JAX.
     import loky
 
+    others, futures = set(multiprocessing.active_children()), weakref.WeakSet[Future[Any]]()
     pool = loky.ProcessPoolExecutor(
         count,
         initializer=_end_with,
         initargs=(os.getpid(),),
         env={"JAX_ENABLE_X64": str(int(jax.enable_x64.value))},
     )
+
+    def submit(*job: Any) -> Future[Any]:
+        futures.add(future := pool.submit(*job))
+        return future
+
     try:
-        yield pool.submit
+        submit(int)  # which starts them all
+        for process in set(multiprocessing.active_children()) - others:
+            # Without psutil or pgrep loky falls back on this method, which its processes lack.
+            process.kill = functools.partial(_kill, process.pid)  # type: ignore[method-assign]
+        yield submit
     finally:
-        pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=not all(future.done() for future in futures))
+
+
+def _kill(pid: Any) -> None:
+    os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 def _end_with(parent: int) -> None:
@@ -112,16 +136,15 @@ def _end_with(parent: int) -> None:
 def _threads(count: int) -> Iterator[_Submit]:
     """Daemon threads. Those of the standard pool would be waited for, even at exit."""
     jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
-    double, closed = jax.enable_x64.value, threading.Event()
+    closed = threading.Event()
 
     def serve() -> None:
-        with jax.enable_x64(double):
-            while (job := jobs.get()) and not closed.is_set():
-                future, call = job
-                try:
-                    future.set_result(call())
-                except BaseException as error:
-                    future.set_exception(error)
+        while (job := jobs.get()) and not closed.is_set():
+            future, call = job
+            try:
+                future.set_result(call())
+            except BaseException as error:
+                future.set_exception(error)
 
     def submit(function: Callable[..., Any], *inputs: Any) -> Future[Any]:
         jobs.put((future := Future[Any](), functools.partial(function, *inputs)))

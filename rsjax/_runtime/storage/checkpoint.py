@@ -8,7 +8,6 @@ the pending batch has been told.
 import dataclasses
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from rsjax._core.loop.recipe import SEGMENT
 from rsjax._core.loop.state import NOBODY
 from rsjax._core.machine import Machine
 from rsjax._core.method import FORMER_DEFAULTS, Method
-from rsjax._files import atomic
+from rsjax._files import atomic, resolved
 from rsjax._problem.checks import shown
 from rsjax._runtime.runs import Runs, start
 from rsjax._runtime.storage.migration import WORK_IN_PROGRESS, Arrays, migrated
@@ -27,9 +26,14 @@ from rsjax._runtime.storage.migration import WORK_IN_PROGRESS, Arrays, migrated
 FORMAT, VERSION = "rsjax-checkpoint", 3
 
 StrPath = str | os.PathLike[str]
+Notes = dict[str, Any]
 
 
-def save(path: StrPath, runs: Runs, notes: dict[str, Any]) -> None:
+class AnotherSearchError(Exception):
+    """A checkpoint is not of the search that wants to resume from it. The message says why."""
+
+
+def save(path: StrPath, runs: Runs, notes: Notes) -> None:
     """Write the runs atomically, with `notes` on what else they depend on."""
     header = {
         "format": FORMAT,
@@ -45,9 +49,9 @@ def save(path: StrPath, runs: Runs, notes: dict[str, Any]) -> None:
         )
 
 
-def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
+def load(path: StrPath, machine: Machine) -> tuple[Runs, Notes]:
     """Read back what `save` wrote."""
-    with open(path, "rb") as file:
+    with open(resolved(path), "rb") as file:
         try:
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(str(arrays.pop("header")))
@@ -80,12 +84,11 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, dict[str, Any]]:
         raise _unreadable(path) from error
 
 
-def resume(path: StrPath, fresh: Runs, notes: dict[str, Any], default_method: bool) -> Runs:
-    """The runs saved at `path`, which must be the same search as `fresh`; else `fresh`."""
-    if not Path(path).exists():
-        save(path, fresh, notes)  # a path that cannot be written fails now, not after an hour
-        return fresh
-    saved, saved_notes = load(path, fresh.machine)
+def fitted(saved: Runs, fresh: Runs, notes: tuple[Notes, Notes], default_method: bool) -> Runs:
+    """The `saved` runs with the settings of the `fresh` ones, which must be the same search.
+
+    The `notes` of the two must be equal too.
+    """
     if default_method and saved.config.method in map(Method.named, FORMER_DEFAULTS):
         fresh = fresh._replace(config=dataclasses.replace(fresh.config, method=saved.config.method))
     may_differ = {"capacity", "max_minima", "rounding"}
@@ -93,15 +96,13 @@ def resume(path: StrPath, fresh: Runs, notes: dict[str, Any], default_method: bo
         may_differ.add("budget")
     if fresh.config.equations == 1:  # as it is until a Python objective has been called
         may_differ.add("equations")
-    if not saved.states.evaluations.any() and saved.config.equations < fresh.config.equations:
+    if saved.config.equations < fresh.config.equations and not saved.knows_its_equations:
         saved = saved.enlarged(dataclasses.replace(saved.config, equations=fresh.config.equations))
-    then, now = described(saved.config) | saved_notes, described(fresh.config) | notes
+    then, now = described(saved.config) | notes[0], described(fresh.config) | notes[1]
     for name, value in now.items():
         if name not in may_differ and then.get(name) != value:
-            raise ValueError(
-                f"the checkpoint {path} is of another search: its {_ARGUMENT.get(name, name)} "
-                f"was {shown(then.get(name))}, not {shown(value)}. "
-                "Use the same settings, or another path"
+            raise AnotherSearchError(
+                f"its {_ARGUMENT.get(name, name)} was {shown(then.get(name))}, not {shown(value)}"
             )
     sizes = {name: then[name] for name in ("capacity", "equations")}
     return saved._replace(config=dataclasses.replace(fresh.config, **sizes))

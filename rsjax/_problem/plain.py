@@ -1,0 +1,144 @@
+"""Plain calls of the user's functions, against which any other source of values is checked.
+
+A plain call is one that the user might make: with a NumPy point, in their own precision mode.
+"""
+
+import collections
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rsjax._core.config import Config
+from rsjax._core.space import Kind
+from rsjax._problem.functions import UserFunction, leaves
+from rsjax._problem.objective import Objective
+
+# Rounding explains a difference of up to this many times what a nudge of the point does.
+_MARGIN = 8
+# A function that is computed coarsely shows no change at first, so the nudge grows by this factor.
+_WIDENING = 30
+_LARGEST_NUDGE = 1e-2  # of a variable's range
+
+
+class Place(NamedTuple):
+    """What one call is given."""
+
+    point: np.ndarray  # (D,) in the box
+    extra: tuple[int, ...]
+    run: int
+
+
+class CallError(Exception):
+    """A plain call has failed, or could not be made."""
+
+
+class Plain:
+    """Makes plain calls and counts them. It takes JAX's current mode for the caller's."""
+
+    def __init__(self, objective: Objective, config: Config) -> None:
+        self.objective, self.config = objective, config
+        self.double = bool(jax.enable_x64.value)
+        self.calls = collections.Counter[int]()  # of the objective's own function, for each run
+        self.most_calls = math.inf
+        self.uses_jax = False
+        # The objective's values show their type. Those of the constraints have been summed.
+        roundings = np.finfo(float).eps, jnp.finfo(jnp.result_type(float)).eps
+        self._rounding = dict(zip(objective.functions, map(float, roundings), strict=False))
+        self._random = np.random.default_rng(0)
+
+    def __call__(self, function: UserFunction, place: Place) -> np.ndarray:
+        """What one of the objective's `functions` gives, as a flat array with inf for NaN."""
+        objective, refusals = self.objective, function.refusals
+        is_fun = function is objective.fun
+        inputs = place.point.copy(), place.extra + objective.args, objective.own_of(place.run)
+        if is_fun and self.calls[place.run] >= self.most_calls:
+            raise CallError("the budget has no room for more plain calls of fun")
+        try:
+            with self._as_the_caller():
+                value = (objective.at if is_fun else objective.margins)(*inputs)
+            self._note_types(function, value)
+            return _comparable(objective.read(value) if is_fun else value)
+        except Exception as error:
+            raise CallError(f"a plain call raised {type(error).__name__}") from error
+        finally:
+            self.calls[place.run] += is_fun * (1 + function.refusals - refusals)
+
+    def is_feasible(self, place: Place) -> bool:
+        """Whether the objective may be called here."""
+        constraints = self.objective.constraints
+        return constraints is None or self(constraints, place)[0] == 0
+
+    def confirms(
+        self, function: UserFunction, place: Place, claimed: Any, plain: np.ndarray
+    ) -> bool:
+        """Whether a `claimed` value differs from the `plain` one only by rounding, or by noise.
+
+        How far those reach is measured, by further calls with the point nudged. This needs no
+        knowledge of the function's terms, however much they cancel.
+        """
+        claimed = _comparable(claimed)
+        if claimed.shape != plain.shape:
+            return False
+        rounding = max(self._rounding[function], jnp.finfo(jnp.result_type(float)).eps)
+        share, gaps = rounding**0.75, _gaps(claimed, plain)
+        unexplained = gaps > share * np.nan_to_num(np.abs(plain), posinf=0) + np.finfo(float).tiny
+        narrower = rounding > jnp.finfo(jnp.result_type(float)).eps
+        if narrower:  # these may be beyond the range of the caller's numbers
+            unexplained &= np.isfinite(plain) & (plain != 0)
+        space = self.config.space
+        widths = np.where(space.of_kind(Kind.INTEGER), 0, space.high - space.low)
+        sizes = np.maximum(np.abs(place.point), widths * ~space.of_kind(Kind.LOG))
+        nudges = share * sizes * (widths > 0)
+        if narrower and np.any(nudges > _LARGEST_NUDGE * widths):
+            return True  # and so may the differences between the points of this box
+        moved = np.zeros_like(unexplained)
+        while unexplained.any():
+            if (moved & unexplained).any() or not 0 < nudges.max() <= _LARGEST_NUDGE * widths.max():
+                return False
+            for nearby in self._nudged(function, place, nudges):
+                changes = _gaps(self(function, nearby), plain)
+                unexplained &= gaps > _MARGIN * changes
+                moved |= changes > 0
+                if not unexplained.any():
+                    break
+            nudges = nudges * _WIDENING
+        return True
+
+    def _nudged(self, function: UserFunction, place: Place, nudges: np.ndarray) -> Iterator[Place]:
+        """Two pairs of opposite places nearby, as far as the function may be called there."""
+        steps = nudges * self._random.choice([-1, -0.6, 0.6, 1], (2, len(nudges)))
+        for step in (steps[0], -steps[0], steps[1], -steps[1]):
+            nearby = place._replace(point=(place.point + step).clip(*self.config.space[:2]))
+            if function is not self.objective.fun or self.is_feasible(nearby):
+                yield nearby
+
+    @contextlib.contextmanager
+    def _as_the_caller(self) -> Iterator[None]:
+        # A function that asks for float64 is warned in 32-bit mode, but the search will grant it.
+        with jax.enable_x64(self.double), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Explicitly requested dtype")
+            yield
+
+    def _note_types(self, function: UserFunction, value: Any) -> None:
+        for leaf in leaves(value):
+            in_jax = isinstance(leaf, jax.Array)
+            self.uses_jax |= in_jax and function is self.objective.fun
+            dtype = getattr(leaf, "dtype", None)
+            if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
+                self._rounding[function] = max(self._rounding[function], jnp.finfo(dtype).eps)
+
+
+def _comparable(values: Any) -> np.ndarray:
+    values = np.asarray(values, float).ravel()
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(first == second, 0, np.abs(first - second))

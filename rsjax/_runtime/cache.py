@@ -1,0 +1,130 @@
+"""Keeping the compiled step between processes, in the user's cache folder.
+
+JAX's own cache is a global setting, saves no tracing, and would also store the user's programs with
+their data. This one holds only programs that have no objective in them.
+
+Loading a program runs its code. So a file is used only from a folder that nobody else can write to,
+only if its checksum is right, and only under a name that stands for all that it was compiled for.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import platformdirs
+from jax.experimental import serialize_executable
+
+from rsjax._files import atomic
+
+MOST_BYTES = 256 * 2**20  # in each folder; the programs that were used longest ago are removed
+
+
+def folder(name: str) -> Path | None:
+    """A folder of the cache, unless that is switched off, cannot be made, or is not private."""
+    if (place := os.environ.get("RSJAX_CACHE_DIR")) in ("", "0"):
+        return None
+    try:
+        root = platformdirs.user_cache_path("rsjax", False) if place is None else Path(place)
+        (path := root.expanduser() / name).mkdir(mode=0o700, parents=True, exist_ok=True)
+        return path if _is_private(path.stat()) else None
+    except (OSError, RuntimeError):  # the latter if there is no home
+        return None
+
+
+def keep_all_programs() -> None:
+    """Turn on JAX's own cache, unless it is on. This is for a process that is rsjax's alone."""
+    place = folder("benchmarks")
+    if jax.config.values["jax_compilation_cache_dir"] is None and place is not None:
+        with contextlib.suppress(OSError):
+            _trim(place)
+        if os.access(place, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(place))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def kept(description: str, device: Any, build: Callable[[], jax.stages.Compiled]) -> Any:
+    """The program of this description, from the cache or else from `build`."""
+    if (place := folder("steps")) is None or device.platform != "cpu":
+        return build()
+    key = hashlib.sha256(repr((_CIRCUMSTANCES, _options(), device.id, description)).encode())
+    path = place / f"{key.hexdigest()[:32]}.program"
+    with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
+        return _loaded(path, device)
+    program = build()
+    with contextlib.suppress(Exception):
+        contents = pickle.dumps(serialize_executable.serialize(program))
+        with atomic(path) as file:
+            os.chmod(file.name, 0o600)
+            file.write(_checksum(path, contents) + contents)
+        _trim(place)
+    return program
+
+
+def _loaded(path: Path, device: Any) -> jax.stages.Compiled:
+    with open(path, "rb") as file:
+        private = _is_private(os.fstat(file.fileno()))
+        checksum, contents = file.read(hashlib.sha256().digest_size), file.read()
+    if not private or checksum != _checksum(path, contents):
+        raise ValueError(f"{path} is damaged, or another user's")
+    with contextlib.suppress(OSError):
+        path.touch()
+    return serialize_executable.deserialize_and_load(
+        *pickle.loads(contents), backend=device.client, execution_devices=[device]
+    )
+
+
+def _checksum(path: Path, contents: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + contents).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """On Windows the user's own folders are private as they are."""
+    return sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _trim(place: Path) -> None:
+    files = [(path.stat(), path) for path in place.glob("[!.]*")]
+    room = MOST_BYTES
+    for status, path in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        if (room := room - status.st_size) < 0:
+            path.unlink(missing_ok=True)
+
+
+def _digest_of_the_package() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _options() -> tuple[object, ...]:
+    settings = {name: value for name, value in jax.config.values.items() if "optimiz" in name}
+    return os.environ.get("XLA_FLAGS"), os.environ.get("RSJAX_FUSE"), settings
+
+
+def _processor() -> object:
+    """Its model and instruction sets where Linux lists them, and elsewhere the machine's name."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines()
+    except OSError:
+        lines = []
+    fields = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part")
+    return sorted({line for line in lines if line.startswith(fields)}) or platform.uname()
+
+
+# Taken on import, since an upgrade may replace the files while this process runs the old ones.
+_CIRCUMSTANCES = (
+    _digest_of_the_package(),
+    jax.__version__,
+    jaxlib.__version__,
+    sys.version,
+    _processor(),
+)
