@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from rsjax._core.config import Config
@@ -19,6 +19,7 @@ from rsjax._ops.control import when
 from rsjax._problem import checks
 from rsjax._problem.returns import scalar
 from rsjax._problem.settings import MOST_MINIMA, configure, naming_of
+from rsjax._runtime.compiled import embedded
 
 __all__ = [
     "Config",
@@ -73,16 +74,13 @@ def run(
 ) -> State:
     """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs.
 
-    Except on a CPU the loop has its lockstep form, in which a `vmap` of many runs does not branch.
+    Under `vmap` a CPU takes the runs in turn, and an accelerator takes them all in lockstep.
     """
 
     def objective(x: Array) -> Array:
         return scalar(fun(naming_of(config)(x), *checks.arguments(args)))
 
-    return lax.platform_dependent(
-        cpu=lambda: STATIC._replace(tell=_step).run(config, objective, state, config.budget),
-        default=lambda: STATIC.run_for_vmap(config, objective, state, config.budget),
-    )
+    return embedded.run(STATIC._replace(tell=_step), config, objective, state)
 
 
 def minima(config: Config, state: State) -> tuple[Array, Array, Array]:

@@ -6,6 +6,8 @@ import json
 import operator
 import re
 import sys
+import types
+from unittest import mock
 
 import pytest
 from helpers import ROOT
@@ -17,6 +19,7 @@ PAGES = {
     path: path.read_text(encoding="utf-8")
     for path in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 }
+CELLS = json.loads((ROOT / "docs" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
 
 
 @pytest.fixture(autouse=True)
@@ -66,12 +69,32 @@ def test_docstrings():
 
 
 def test_the_notebook():
-    cells = json.loads((ROOT / "docs" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
     names = {}
-    for cell in cells:
+    for cell in CELLS:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
             names.update(SEEDS=3, BUDGET=4_000, INSTANCES=2, STEPS=3)
     assert [len(result.minima) for result in names["results"]] == [4] * 3
     assert [history.changes for history in names["histories"]] == [2] * 2
     assert len(pyplot.get_fignums()) == 3
+
+
+@pytest.mark.parametrize(
+    ("installed", "gpu", "added"),
+    [
+        (["jax", "jax-cuda13-plugin"], True, ["jax[cuda13]"]),
+        (["jax_cuda12_plugin"], True, ["jax[cuda12]"]),
+        (["jax"], True, ["jax[cuda12]"]),
+        (["jax-cuda13-plugin"], False, []),
+    ],
+)
+def test_the_notebook_installs_no_second_cuda_plugin(installed, gpu, added):
+    with (
+        mock.patch("importlib.util.find_spec", return_value=None),
+        mock.patch("importlib.metadata.distributions") as distributions,
+        mock.patch("shutil.which", return_value=gpu),
+        mock.patch("subprocess.check_call") as pip,
+    ):
+        distributions.return_value = [types.SimpleNamespace(name=name) for name in installed]
+        exec("".join(CELLS[1]["source"]), {"input": lambda _: "checkout"})
+    assert pip.call_args.args[0][5:] == ["checkout[plot]", *added]

@@ -2,6 +2,7 @@ import dataclasses
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_same_points, himmelblau, run_on_himmelblau
@@ -85,3 +86,36 @@ def test_misuse_is_named():
         functional.tell(CONFIG, state, np.zeros(3))
     with pytest.raises(ValueError, match="fun must return a scalar"):
         functional.run(CONFIG, lambda x: x, state)
+
+
+def nearest_minimum(fun, seed=0):
+    state = functional.run(CONFIG, fun, functional.init(CONFIG, jax.random.key(seed)))
+    return functional.minima(CONFIG, state)[0][0]
+
+
+def test_a_loop_under_nested_vmaps_and_a_scan_reads_the_tracers_around_it():
+    def walk(step, seed):
+        def move(centre, _):
+            centre = nearest_minimum(lambda x: jnp.sum((x - centre - step) ** 2), seed)
+            return centre, centre
+
+        return jax.lax.scan(move, jnp.zeros(2), length=2)[1]
+
+    steps = np.array([1.0, -2.0])
+    program = jax.jit(jax.vmap(jax.vmap(walk, (None, 0)), (0, None))).lower(steps, np.arange(3))
+    assert "xla_cpu_small_call" in program.as_text()
+    expected = np.broadcast_to(np.outer(steps, [1, 2])[:, None, :, None], (2, 3, 2, 2))
+    np.testing.assert_allclose(program.compile()(steps, np.arange(3)), expected, atol=1e-2)
+
+
+def test_the_least_value_has_the_derivative_of_the_envelope_theorem():
+    """The objective sorts, so that it cannot be fused either."""
+
+    def least(a):
+        def fun(x):
+            return jnp.sum(jnp.sort(x) ** 2 - 2 * a * x)
+
+        return fun(nearest_minimum(fun))  # which is -2 a²
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(least)))(np.array([1.0, 2.0]))
+    np.testing.assert_allclose([values, slopes], [[-2, -8], [-4, -8]], atol=1e-2)

@@ -14,6 +14,7 @@ def close_figures():
     pyplot.close("all")
 
 
+@pytest.mark.main_path
 def test_a_landscape_marks_the_minima():
     ax = rsjax.plot.landscape(himmelblau, BOX, rsjax.minimize(himmelblau, BOX))
     assert_same_points(ax.collections[-1].get_offsets(), MINIMA)

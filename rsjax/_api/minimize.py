@@ -77,13 +77,13 @@ def minimize(
             run has taken five seconds.
         dtype: "float64" or "float32". JAX's global setting is neither needed nor changed.
         constraints: A function `g(x, *args)` whose values must all be at most 0, SciPy's
-            `LinearConstraint` or `NonlinearConstraint`, or a list of these. An infeasible point is
+            constraint objects or dicts, or a list of these. An infeasible point is
             not charged, and a Python `fun` is not called there.
         x0: A point or several, at which the first descents begin.
         vectorized: Whether `fun` takes (k, D) points and returns (k,) values. The constraints
             still take one point.
-        device: "cpu", "gpu", or JAX devices, for a compiled search. By default a GPU gets 32 or
-            more runs and costly objectives, and the CPU the rest.
+        device: "cpu", "gpu", or JAX devices, for a compiled search. By default it is the one that
+            should be faster: a GPU needs hundreds of runs, or a costly objective.
 
     Returns:
         The minima, best first. An exception on the way, Ctrl-C included, carries what was found
@@ -146,8 +146,8 @@ def minimize_many(
         seeds: One run for each. A run's result does not depend on the others.
         batched_args: Arguments that follow `args`, each with a leading axis of one entry a run.
             A `vectorized` objective gets one entry for each of its points.
-        batch_size: How many runs a device takes at once under `vmap`. By default an accelerator
-            takes as many as fit, and a CPU core takes its runs in turn, which is faster there.
+        batch_size: The most runs that an accelerator takes at once; by default as many as fit. A
+            CPU core always takes its runs in turn, which is faster there.
 
     The other arguments are those of `minimize`; `budget` is for each run.
 

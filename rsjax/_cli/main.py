@@ -127,9 +127,9 @@ def _add_study_options(parser: argparse.ArgumentParser, seeds: str | None) -> No
         "--batch-size",
         type=_count(1),
         metavar="N",
-        help="runs that a device takes at once under vmap",
+        help="the most runs that a GPU takes at once",
     )
-    add("--device", choices=["cpu", "gpu"], help="(default: a GPU for 32 runs or more)")
+    add("--device", choices=["cpu", "gpu"], help="(default: the one that should be faster)")
     add("--out", type=Path, metavar="DIR", help="where to write results, and to resume from")
 
 

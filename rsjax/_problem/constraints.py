@@ -123,7 +123,7 @@ def _numbers(value: Any, xp: Any) -> Any:
             f"x[0] - 1 for x[0] <= 1; got {checks.shown(value)}"
         )
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     return xp.asarray(value, float).ravel()
 
 

@@ -6,6 +6,7 @@ A plain call is one that the user might make: with a NumPy point, in their own p
 import collections
 import contextlib
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -46,10 +47,10 @@ class Plain:
         self.double = bool(jax.enable_x64.value)
         self.calls = collections.Counter[int]()  # of the objective's own function, for each run
         self.most_calls = math.inf
-        self.uses_jax = False
+        self.uses_jax = self._has_answered = False
         # The objective's values show their type. Those of the constraints have been summed.
-        roundings = np.finfo(float).eps, jnp.finfo(jnp.result_type(float)).eps
-        self._rounding = dict(zip(objective.functions, map(float, roundings), strict=False))
+        roundings = sys.float_info.epsilon, _current_rounding()
+        self._rounding = dict(zip(objective.functions, roundings, strict=False))
         self._random = np.random.default_rng(0)
 
     def __call__(self, function: UserFunction, place: Place) -> np.ndarray:
@@ -63,11 +64,15 @@ class Plain:
             with self._as_the_caller():
                 value = (objective.at if is_fun else objective.margins)(*inputs)
             self._note_types(function, value)
+            self._has_answered |= is_fun
             return _comparable(objective.read(value) if is_fun else value)
         except Exception as error:
-            raise CallError(f"a plain call raised {type(error).__name__}") from error
+            if self._has_answered or self.double or not jax.enable_x64.value:
+                raise CallError(f"a plain call raised {type(error).__name__}") from error
         finally:
             self.calls[place.run] += is_fun * (1 + function.refusals - refusals)
+        self.double = True  # a function that fails in the caller's mode may need the search's
+        return self(function, place)
 
     def is_feasible(self, place: Place) -> bool:
         """Whether the objective may be called here."""
@@ -85,10 +90,10 @@ class Plain:
         claimed = _comparable(claimed)
         if claimed.shape != plain.shape:
             return False
-        rounding = max(self._rounding[function], jnp.finfo(jnp.result_type(float)).eps)
+        rounding = max(self._rounding[function], _current_rounding())
         share, gaps = rounding**0.75, _gaps(claimed, plain)
         unexplained = gaps > share * np.nan_to_num(np.abs(plain), posinf=0) + np.finfo(float).tiny
-        narrower = rounding > jnp.finfo(jnp.result_type(float)).eps
+        narrower = rounding > _current_rounding()
         if narrower:  # these may be beyond the range of the caller's numbers
             unexplained &= np.isfinite(plain) & (plain != 0)
         space = self.config.space
@@ -131,7 +136,12 @@ class Plain:
             self.uses_jax |= in_jax and function is self.objective.fun
             dtype = getattr(leaf, "dtype", None)
             if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
-                self._rounding[function] = max(self._rounding[function], jnp.finfo(dtype).eps)
+                rounding = float(jnp.finfo(dtype).eps)
+                self._rounding[function] = max(self._rounding[function], rounding)
+
+
+def _current_rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def _comparable(values: Any) -> np.ndarray:

@@ -149,7 +149,7 @@ def posed(
     return config, dataclasses.replace(
         objective,
         naming=naming_of(config),
-        constraints=parsed and UserFunction(parsed),
+        constraints=None if parsed is None else UserFunction(parsed),
         vectorized=checks.flag("vectorized", vectorized),
         residuals=config.equations > 0,
     )

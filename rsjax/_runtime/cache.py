@@ -50,14 +50,21 @@ def keep_all_programs() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def kept(description: str, device: Any, build: Callable[[], jax.stages.Compiled]) -> Any:
-    """The program of this description, from the cache or else from `build`."""
+def kept(
+    description: str, device: Any, build: Callable[[], jax.stages.Compiled], inputs: tuple[Any, ...]
+) -> jax.stages.Compiled:
+    """The program of this description, from the cache or else from `build`.
+
+    A stored one must first run on the `inputs`. A file can be whole and yet lack the machine code,
+    as it does if its program had come from JAX's own cache.
+    """
     if (place := folder("steps")) is None or device.platform != "cpu":
         return build()
     key = hashlib.sha256(repr((_CIRCUMSTANCES, _options(), device.id, description)).encode())
     path = place / f"{key.hexdigest()[:32]}.program"
     with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
-        return _loaded(path, device)
+        jax.block_until_ready((program := _loaded(path, device))(*inputs))
+        return program
     program = build()
     with contextlib.suppress(Exception):
         contents = pickle.dumps(serialize_executable.serialize(program))
@@ -76,9 +83,8 @@ def _loaded(path: Path, device: Any) -> jax.stages.Compiled:
         raise ValueError(f"{path} is damaged, or another user's")
     with contextlib.suppress(OSError):
         path.touch()
-    return serialize_executable.deserialize_and_load(
-        *pickle.loads(contents), backend=device.client, execution_devices=[device]
-    )
+    code, inputs, outputs = pickle.loads(contents)
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
 def _checksum(path: Path, contents: bytes) -> bytes:

@@ -1,16 +1,21 @@
 """Which devices a search runs on."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 
+from rsjax._core.config import Config
 from rsjax._problem import checks
+from rsjax._problem.tracing.cost import Cost
 
-# A step is hundreds of tiny kernels, so a GPU needs this many runs, or this costly an objective,
-# to have anything to gain. Neither figure has been tuned on one.
-MANY_RUNS, COSTLY_FLOPS = 32, 1e6
+# What a batch costs on a CPU core and on an accelerator. Times are in microseconds. The core's are
+# measured, and the launches are counted for a T4. The accelerator's times are assumed.
+_STEP_ON_A_CORE = 0.1  # for each coordinate of each point
+_STEP_LAUNCHES, _LAUNCH = 130, 2  # the steps that a run waits in lockstep are included
+_CORE_FLOPS, _ACCELERATOR_FLOPS = 5_000, 100_000  # in a microsecond, in float64
 
 Device = str | jax.Device | Sequence[jax.Device] | None
 
@@ -52,16 +57,24 @@ def checked(device: Any) -> tuple[Any, ...] | None:
     return own
 
 
-def chosen(runs: int, flops: float | None) -> tuple[Any, ...]:
-    """The accelerators for many runs or a costly compiled objective, and otherwise the CPU.
+def chosen(runs: int, config: Config, cost: Cost) -> tuple[Any, ...]:
+    """The accelerators if they should take less time for a batch of each run, or else the CPU.
 
-    `flops` is for one point, and None for an objective that is called from Python.
+    A CPU's time grows with the runs. An accelerator's is mostly that of its launches.
     """
-    usual = tuple(jax.local_devices())
-    heavy = flops is not None and (runs >= MANY_RUNS or flops >= COSTLY_FLOPS)
-    return usual if heavy else available("cpu") or usual
+    usual, flops = tuple(jax.local_devices()), config.slots * cost.flops
+    one_run = _STEP_ON_A_CORE * config.slots * config.dimension + flops / _CORE_FLOPS
+    on_cpu = math.ceil(runs / cores()) * one_run
+    launching = _LAUNCH * (_STEP_LAUNCHES + cost.launches)
+    accelerated = launching + math.ceil(runs / len(usual)) * flops / _ACCELERATOR_FLOPS
+    return usual if accelerated < on_cpu else available("cpu") or usual
 
 
 def host() -> Any:
     """The device for the small programs that run between calls of an objective."""
-    return chosen(1, None)[0]
+    return (available("cpu") or jax.local_devices())[0]
+
+
+def takes_lockstep(platform: str) -> bool:
+    """Whether runs advance in lockstep. A CPU is faster taking them in turn, but can test it."""
+    return platform != "cpu" or os.environ.get("RSJAX_LOCKSTEP") == "1"

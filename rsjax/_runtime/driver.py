@@ -71,7 +71,7 @@ def drive(
         try:
             outcome = search.by(search.chosen_path())
         except DisagreementError as disagreement:
-            outcome = search.by(search.plain_path(disagreement))
+            outcome = search.by(search.second_path(disagreement))
         if execution.across_hosts:
             path = outcome.path
             ending, reason, remark = hosts.agreed(
@@ -121,18 +121,19 @@ class _Search(Generic[Report]):
             trace(self.objective, len(config.low), 0, gradient=True)
         return path
 
-    def plain_path(self, disagreement: DisagreementError) -> Path:
+    def second_path(self, disagreement: DisagreementError) -> Path:
         """The path on which to begin again, after the program has proved to be another function."""
-        spent = max(self._plain.calls.values(), default=0)
-        if self.execution.jit or self.execution.polish or spent >= self.config.budget:
-            disagreement.add_note(
-                "rsjax: try jit=False, or JAX's 64-bit mode if fun draws from a key"
-            )
+        plain, function = self._plain, disagreement.function
+        insisted = self.execution.jit or self.execution.polish
+        narrower = plain.uses_jax and self.execution.double and not plain.double
+        spent = max(plain.calls.values(), default=0) >= self.config.budget
+        if (not narrower or function.double is not None) if insisted else spent:
+            disagreement.add_note("rsjax: try jit=False")
             raise disagreement
-        if self._plain.uses_jax or disagreement.function is not self.objective.fun:
-            disagreement.function.double = self._plain.double
+        if plain.uses_jax or function is not self.objective.fun:
+            function.double = plain.double
         self._keeper.forget()
-        return Path(None, str(disagreement))
+        return self.chosen_path() if insisted else Path(None, str(disagreement))
 
     def by(self, path: Path) -> Outcome:
         """Take the runs to their end, or until they are cut short."""
@@ -177,12 +178,12 @@ class _Search(Generic[Report]):
             with contextlib.nullcontext() if execution.workers == 1 else workers as pool:
                 yield PythonEngine(runs, self.objective, pool, self._deadline)
             return
-        where = execution.devices or devices.chosen(runs.size, traced.program.flops)
+        where = execution.devices or devices.chosen(runs.size, runs.config, traced.program.cost)
         with precision_for_callbacks(traced.program):
-            if where[0].platform == "cpu" and execution.batch_size is None:
-                yield SerialEngine(runs, traced, where[0], may_borrow=execution.jit is None)
-            else:
+            if devices.takes_lockstep(where[0].platform):
                 yield LockstepEngine(runs, traced, where, execution.batch_size)
+            else:
+                yield SerialEngine(runs, traced, where[0], may_borrow=execution.jit is None)
 
     def _supervise(self, engine: Engine, path: Path, so_far: Callable[[], Outcome]) -> str | None:
         """Advance the runs to their end and return None, or cut them short and say why."""

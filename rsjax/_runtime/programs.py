@@ -99,7 +99,8 @@ def without_objective(
     if machine not in MACHINES:  # whose code the cache knows
         return build()
     types = jax.tree.map(lambda leaf: (np.shape(leaf), jnp.result_type(leaf).name), inputs)
-    return cache.kept(repr((machine.name, double, types, what)), device, build_apart)
+    with own_settings():
+        return cache.kept(repr((machine.name, double, types, what)), device, build_apart, inputs)
 
 
 def small_program(function: Callable[..., Any]) -> Callable[..., Any]:

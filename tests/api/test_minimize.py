@@ -31,6 +31,7 @@ from rsjax._runtime.execution import Execution
 from rsjax.functional import configure
 
 
+@pytest.mark.main_path
 def test_a_result_is_numpy_float64_repeatable_and_leaves_jax_alone():
     before = dict(jax.config.values)
     result = rsjax.minimize(himmelblau, BOX)

@@ -76,6 +76,7 @@ def test_misshapen_points_are_refused():
         rsjax.refine(himmelblau, np.zeros(2), BOX)
 
 
+@pytest.mark.main_path
 def test_polish_reaches_rounding_within_the_budget():
     result = rsjax.minimize(himmelblau, BOX, budget=6_000, polish=True)
     assert_same_points(result.minima, MINIMA, atol=1e-6)

@@ -62,6 +62,7 @@ def test_the_fast_waves_match_the_plain_ones():
     np.testing.assert_allclose(jax.jit(_components.weierstrass)(z), plain, atol=1e-10)
 
 
+@pytest.mark.main_path
 def test_missing_or_altered_data_is_reported(tmp_path, monkeypatch):
     original = _data._data_folder() / "optima.dat"
     monkeypatch.setattr(_data, "_data_folder", lambda: tmp_path)

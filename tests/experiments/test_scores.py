@@ -27,6 +27,7 @@ def test_the_count_is_capped_at_the_number_of_minima():
     assert count_found(EQUAL_MINIMA, np.linspace(0, 1, 9)[:, None], -np.ones(9)).tolist() == [5] * 5
 
 
+@pytest.mark.main_path
 def test_a_worked_run():
     scores = scored((0.1, 10_000, 1), (0.2, 20_000, 1), (0.3, 30_000, 1), (0.2, 40_000, -1))
     np.testing.assert_allclose(scores.peak_ratio, 2 / 5)

@@ -273,7 +273,7 @@ def test_nothing_of_the_users_outlives_the_call(finish):
 
     references = solve()
     gc.collect()
-    assert [reference() for reference in references] == [None, None]
+    assert [reference() is None for reference in references] == [True, True]
 
 
 def test_a_library_is_not_taken_for_the_users_code_wherever_it_is_installed(tmp_path):

@@ -100,6 +100,7 @@ def test_a_problem_that_counts_its_calls_sees_nfev_of_them(budget):
     assert problem.state.evaluations == result.nfev == budget
 
 
+@pytest.mark.main_path
 def test_the_count_holds_for_many_runs_roots_and_tracking():
     calls = []
 

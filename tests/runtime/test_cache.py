@@ -12,7 +12,7 @@ from helpers import output_of, python
 
 from rsjax._runtime import cache
 
-CPU = jax.devices("cpu")[0]
+CPU, THREE = jax.devices("cpu")[0], np.float32(3)
 SEARCH = """
 import sys, jax, numpy as np, rsjax
 compiled = []
@@ -37,20 +37,27 @@ def steps(tmp_path, monkeypatch):
 def was_compiled(factor=2.0):
     """Whether a program had to be compiled. It must be right either way."""
     build = Mock(side_effect=lambda: jax.jit(lambda x: factor * x).lower(np.float32(0)).compile())
-    assert cache.kept(f"times {factor}", CPU, build)(np.float32(3)) == 3 * factor
+    assert cache.kept(f"times {factor}", CPU, build, (THREE,))(THREE) == 3 * factor
     return build.called
 
 
-def test_a_second_process_compiles_only_the_objective_and_no_file_holds_it(steps):
-    """The first one may well take the step from JAX's own cache."""
-    (cold, first), (warm, second) = (output_of(python(SEARCH)).split() for _ in range(2))
-    assert cold == warm
+def test_a_second_process_compiles_only_the_objective_and_no_file_holds_it(steps, tmp_path):
+    """The last two get the programs from JAX's own cache, which cannot be stored again."""
+
+    def search():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+        return output_of(python(SEARCH, env=environment)).split()
+
+    (cold, first), (warm, second) = search(), search()
     assert int(first) > int(second) == 1
     for path in steps.iterdir():
         for secret in (b"secret_model", *(np.float64(x).tobytes() for x in (1.23456789, 3.21))):
             assert secret not in path.read_bytes()
+        path.unlink()
+    assert cold == warm == search()[0] == search()[0]
 
 
+@pytest.mark.main_path
 def test_a_program_is_kept_in_private(steps):
     assert [was_compiled(), was_compiled(), was_compiled(3.0)] == [True, False, True]
     assert {stat.S_IMODE(path.stat().st_mode) & 0o077 for path in [steps, *steps.iterdir()]} == {0}

@@ -6,14 +6,19 @@ import os
 import socket
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import BOX, himmelblau, output_of, python
 
 import rsjax
+from rsjax._problem.tracing.cost import Cost
 from rsjax._runtime import devices
+from rsjax.functional import configure
 
 MOVED = """
-import contextlib, json, sys, jax, numpy as np, rsjax
+import contextlib, json, os, sys, jax, numpy as np, rsjax
+from unittest import mock
 def fun(x, move):
     x = x - move
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
@@ -34,7 +39,10 @@ held = jax.device_put(np.float32(4), jax.devices()[1])
 )
 assert roots.compiled and roots.minima.round(9).tolist() == [[2]], (roots, roots.path_reason)
 assert jax.device_count() == 3
-for ours, single in zip(solve(batch_size=2), solve(), strict=True):
+singles = solve()
+with mock.patch.dict(os.environ, RSJAX_LOCKSTEP="1"):
+    vmapped = solve(batch_size=2)
+for ours, single in zip(vmapped, singles, strict=True):
     # The minima tie, so rounding decides which is listed first.
     mine, theirs = np.argsort(ours.found_at), np.argsort(single.found_at)
     np.testing.assert_array_equal(ours.found_at[mine], single.found_at[theirs])
@@ -89,13 +97,40 @@ def with_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": [StandIn(backend)])
 
 
+def products(size, count):
+    def fun(x):
+        matrix = jnp.full((size, size), x[0])
+        return jax.lax.fori_loop(0, count, lambda _, y: matrix @ y, matrix[0]).sum()
+
+    return fun
+
+
+def cost_of(fun):
+    return Cost.of(jax.make_jaxpr(fun)(np.zeros(2)).jaxpr)
+
+
+def test_a_cost_counts_each_pass_of_a_loop_and_library_calls():
+    flops, launches = cost_of(products(200, 10_000))
+    assert flops == pytest.approx(10_000 * 2 * 200**2, rel=0.01)
+    assert launches >= 10_000
+    assert cost_of(lambda x: jnp.linalg.det(x[0] * jnp.eye(100))).flops >= 2 / 3 * 100**3
+
+
 @pytest.mark.usefixtures("with_a_gpu")
 @pytest.mark.parametrize(
-    ("runs", "flops", "platform"),
-    [(1, 20, "cpu"), (31, 20, "cpu"), (50, 20, "gpu"), (1, 1e7, "gpu"), (50, None, "cpu")],
+    ("runs", "fun", "platform"),
+    [
+        (1, himmelblau, "cpu"),
+        (50, himmelblau, "cpu"),
+        (5_000, himmelblau, "gpu"),
+        (1, products(1_000, 1), "gpu"),
+        (1, products(5, 100_000), "cpu"),
+    ],
+    ids=["one run", "a study", "thousands", "a wide objective", "a long one"],
 )
-def test_a_gpu_gets_many_runs_and_costly_compiled_objectives(runs, flops, platform):
-    assert devices.chosen(runs, flops) == (StandIn(platform),)
+def test_a_gpu_gets_only_work_that_outweighs_its_launches(runs, fun, platform, monkeypatch):
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    assert devices.chosen(runs, configure(BOX), cost_of(fun)) == (StandIn(platform),)
 
 
 @pytest.mark.usefixtures("with_a_gpu")

@@ -67,12 +67,13 @@ def test_other_numbers_are_noticed_whatever_holds_them(holder, jit, tmp_path):
 
 
 def test_a_finished_search_that_cannot_be_checked_says_so(tmp_path):
-    for centre in (1.0, 2.0):
+    for centre in (1.0, 2.0, 2.0):
         fun, _ = behind_a_lock(centre, tmp_path)
         result = rsjax.minimize(fun, BOX, budget=300, jit=False, checkpoint=tmp_path / "run")
         assert ("could not be checked" in result.message) == (centre == 2)
 
 
+@pytest.mark.main_path
 def test_a_path_may_lead_through_the_home_folder_and_a_link(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)

@@ -39,6 +39,7 @@ def is_running(pid):
         return False
 
 
+@pytest.mark.main_path
 def test_workers_give_the_same_result_as_one():
     def fun(x, parent):
         assert parent != os.getpid()
@@ -144,6 +145,7 @@ def test_an_error_in_a_worker_keeps_its_kind_and_words():
         rsjax.minimize(fun, BOX, budget=30, workers=2)
 
 
+@pytest.mark.main_path
 def test_output_is_kept_and_python_exits_on_a_machine_with_no_tools(tmp_path):
     code = """
 import sys, time, warnings, rsjax

@@ -29,7 +29,7 @@ def lifted(closed: ClosedJaxpr, *, scalars: bool) -> tuple[Jaxpr, list[Any]]:
 
     equations = [eqn.replace(invars=list(map(as_input, eqn.invars))) for eqn in jaxpr.eqns]
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.invars, *variables], eqns=equations)
-    return opened, [private_copy(value) for value in values]
+    return opened, values
 
 
 def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, bytes]:

@@ -1,10 +1,12 @@
-"""About how many floating-point operations a jaxpr takes, on any device.
+"""About how much work a jaxpr is, on any device.
 
 XLA's own analysis is missing where the default back end is a plugin, counts the body of a loop
 once, and takes a library call to be free.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
@@ -18,18 +20,35 @@ _FREE = frozenset(
 _CUBIC = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg lu qr schur svd triangular_solve".split()  # noqa: SIM905
 )
+_UNFUSED = ("reduce", "arg", "cum", "dot", "conv_general", "fft", "sort", "scatter", *_CUBIC)
 
 
-def flops(jaxpr: Jaxpr) -> float:
-    """The estimate for one evaluation."""
-    return float(sum(map(_of_equation, jaxpr.eqns)))
+class Cost(NamedTuple):
+    """Of one evaluation."""
+
+    flops: float  # floating-point operations
+    launches: float  # of kernels on an accelerator, however many points are evaluated at once
+
+    @classmethod
+    def of(cls, jaxpr: Jaxpr) -> "Cost":
+        """Elementwise operations are taken to fuse, into one kernel for each pass of a loop."""
+        launches = _total(jaxpr, lambda eqn: eqn.primitive.name.startswith(_UNFUSED), 1)
+        return cls(_total(jaxpr, _flops, 0), launches)
 
 
-def _of_equation(eqn: JaxprEqn) -> float:
+def _total(jaxpr: Jaxpr, measure: Callable[[JaxprEqn], float], each_pass: float) -> float:
+    def of_equation(eqn: JaxprEqn) -> float:
+        if not (inner := [_total(body, measure, each_pass) for body in bodies(eqn)]):
+            return measure(eqn)
+        if eqn.primitive.name in ("scan", "while"):
+            return eqn.params.get("length", _PASSES) * (sum(inner) + each_pass)
+        return max(inner)  # a call, or the costliest branch
+
+    return float(sum(map(of_equation, jaxpr.eqns)))
+
+
+def _flops(eqn: JaxprEqn) -> float:
     name = eqn.primitive.name
-    if inner := list(map(flops, bodies(eqn))):
-        passes = {"scan": eqn.params.get("length"), "while": _PASSES}.get(name, 1)
-        return max(inner) if name == "cond" else passes * sum(inner)
     given, made = (
         [getattr(atom.aval, "shape", ()) for atom in atoms] for atoms in (eqn.invars, eqn.outvars)
     )

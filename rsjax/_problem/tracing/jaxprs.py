@@ -3,7 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+
+def input_types(jaxpr: ClosedJaxpr) -> list[jax.ShapeDtypeStruct]:
+    """The shape and type of each input."""
+    return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in jaxpr.in_avals]
 
 
 def bodies(eqn: JaxprEqn) -> Iterator[Jaxpr]:

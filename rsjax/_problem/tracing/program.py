@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +19,9 @@ from rsjax._ops import xla
 from rsjax._problem import returns
 from rsjax._problem.functions import is_traced, leaves, map_leaves
 from rsjax._problem.objective import Objective, is_array, map_arrays
-from rsjax._problem.tracing import constants, cost
-from rsjax._problem.tracing.jaxprs import is_guarded
+from rsjax._problem.tracing import constants
+from rsjax._problem.tracing.cost import Cost
+from rsjax._problem.tracing.jaxprs import input_types, is_guarded
 
 # A costlier objective gains nothing from fusion, and would lose XLA's threaded matrix products.
 _MOST_FUSED_FLOPS = 200_000
@@ -38,8 +39,24 @@ class Program:
     fingerprint: object
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
     operations: frozenset[str] = dataclasses.field(compare=False)  # StableHLO's names
-    flops: float = dataclasses.field(compare=False)
+    cost: Cost = dataclasses.field(compare=False)
     calls_back: bool = dataclasses.field(compare=False)  # into Python
+
+    @classmethod
+    def of(cls, jaxpr: ClosedJaxpr, digest: bytes = b"") -> "Program":
+        """`digest` stands for any data that the jaxpr holds."""
+        text = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*input_types(jaxpr)).as_text()
+        # The text does not say which Python function a callback calls, so none matches another.
+        calls_back = "callback" in text
+        return cls(
+            fingerprint=object() if calls_back else hashlib.sha256(digest + text.encode()).digest(),
+            jaxpr=jaxpr,
+            operations=frozenset(
+                re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
+            ),
+            cost=Cost.of(jaxpr.jaxpr),
+            calls_back=calls_back,
+        )
 
     def __call__(self, *inputs: Array) -> Array:
         """The value, or the row that the search is told."""
@@ -61,7 +78,7 @@ class Program:
     @property
     def is_fusable(self) -> bool:
         """Whether a loop around it should be one native function."""
-        return self.operations <= xla.FUSABLE and self.flops <= _MOST_FUSED_FLOPS
+        return self.operations <= xla.FUSABLE and self.cost.flops <= _MOST_FUSED_FLOPS
 
     @property
     def size(self) -> int:
@@ -113,7 +130,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
     with xla.checked_indices(), jax.set_mesh(None):
-        closed = jax.make_jaxpr(with_gradient if gradient else outputs)(*inputs)
+        closed = _jaxpr_of(with_gradient if gradient else outputs, inputs)
     if not all(each.sharding.mesh.empty for each in closed.out_avals):
         raise TypeError("fun computes on a mesh of devices, and a search's loop runs on one")
     if objective.residuals:
@@ -121,7 +138,25 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
     # What an int in `args` has become is a number in an equation. A new one should compile nothing.
     jaxpr, data = constants.lifted(closed, scalars=any(isinstance(a, int) for a in arguments))
     jaxpr, digest = constants.detached(jaxpr)
-    return Traced(_summarised(ClosedJaxpr(jaxpr, []), digest, inputs + data), own, shared + data)
+    with jax.set_mesh(None):
+        program = Program.of(ClosedJaxpr(jaxpr, []), digest)
+    return Traced(program, own, [*shared, *map(constants.private_copy, data)])
+
+
+def _jaxpr_of(function: Callable[..., Any], inputs: list[Any]) -> ClosedJaxpr:
+    """JAX never frees the arrays of a trace that an error ends. So the error waits for its end."""
+    errors: list[BaseException] = []
+
+    def completed(*tracers: Array) -> Any:
+        try:
+            return function(*tracers)
+        except BaseException as error:
+            return errors.append(error)
+
+    closed = jax.make_jaxpr(completed)(*inputs)
+    if errors:
+        raise errors.pop()
+    return closed
 
 
 _callers = threading.RLock()
@@ -140,19 +175,3 @@ def precision_for_callbacks(program: Program) -> Iterator[None]:
             yield
         finally:
             jax.config.update("jax_enable_x64", before)
-
-
-def _summarised(jaxpr: ClosedJaxpr, digest: bytes, inputs: list[Any]) -> Program:
-    with jax.set_mesh(None):
-        text = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*inputs).as_text()
-    # The text does not say which Python function a callback calls, so none matches another.
-    calls_back = "callback" in text
-    return Program(
-        fingerprint=object() if calls_back else hashlib.sha256(digest + text.encode()).digest(),
-        jaxpr=jaxpr,
-        operations=frozenset(
-            re.findall(r'(?:= |^ +)"?(?:stablehlo|chlo|mhlo)\.(\w+)', text, re.MULTILINE)
-        ),
-        flops=cost.flops(jaxpr.jaxpr),
-        calls_back=calls_back,
-    )

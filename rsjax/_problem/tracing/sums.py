@@ -31,7 +31,7 @@ def portable(program: Program) -> Program | None:
 def _portable(program: Program) -> Program | None:
     if (jaxpr := in_order(program.jaxpr)) is program.jaxpr:
         return program
-    if jaxpr is None or program.flops > _MOST_FLOPS:
+    if jaxpr is None or program.cost.flops > _MOST_FLOPS:
         return None
     return dataclasses.replace(program, jaxpr=jaxpr)
 

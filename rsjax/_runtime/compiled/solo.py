@@ -19,6 +19,7 @@ from rsjax._core.evaluations import Batch, row_shape
 from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine, evaluated
 from rsjax._problem.tracing import sums
+from rsjax._problem.tracing.jaxprs import input_types
 from rsjax._problem.tracing.program import Program
 from rsjax._runtime import programs
 from rsjax._runtime.packing import Packed, Packing
@@ -182,8 +183,7 @@ def _closed(config: Config, objective: Program | None, data: Sequence[Any]) -> A
 
 
 def _data_types(shape: Shape, objective: Program | None) -> list[jax.ShapeDtypeStruct]:
-    inputs = [] if objective is None else objective.jaxpr.in_avals[1 + shape.machine.extras :]
-    return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs]
+    return [] if objective is None else input_types(objective.jaxpr)[1 + shape.machine.extras :]
 
 
 @functools.lru_cache(maxsize=_KEPT)

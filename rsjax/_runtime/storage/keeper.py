@@ -84,7 +84,9 @@ class Keeper:
         try:
             notes = self._then, self._identity
             runs = checkpoint.fitted(self._saved, fresh, notes, options.default_method)
-            return self._checked(runs, compiled=path.traced is not None)
+            runs = self._checked(runs, compiled=path.traced is not None)
+            self._notes["remark"] = self.remark = self.remark or self._then.get("remark", "")
+            return runs
         except AnotherSearchError as error:
             raise ValueError(
                 f"the checkpoint {self._name} is of another search: {error}. "
@@ -95,6 +97,8 @@ class Keeper:
         """Save if it is time to. A failure costs only the saving, and is tried again next time."""
         if self._file is None or not (last or time.monotonic() > self._saved_at + _SAVE_SECONDS):
             return
+        if self._saved and np.array_equal(self._saved.states.evaluations, runs.states.evaluations):
+            return  # this call has added nothing, so the file stays that of the function before
         if last:  # a function that keeps a log now has the fingerprints that it will resume with
             self._notes["fingerprints"][1:] = [self._fingerprints()]
         try:

@@ -1,6 +1,7 @@
 """The form for a `vmap` is the same search as the form for one run, with no branch in it."""
 
 import dataclasses
+import functools
 import re
 
 import chex
@@ -15,13 +16,26 @@ from rsjax import functional
 from rsjax._core.loop import lockstep
 from rsjax._core.machine import CLOCKED, ROOTS, STATIC
 from rsjax._problem.settings import configure_tracking
+from rsjax._runtime import programs
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def test_each_run_of_a_batch_finds_all_with_exactly_its_budget():
-    results = rsjax.minimize_many(himmelblau, BOX, seeds=range(4), budget=9_001, batch_size=4)
-    alone = rsjax.minimize_many(himmelblau, BOX, seeds=range(4), budget=9_001)
+@pytest.fixture
+def in_lockstep(monkeypatch):
+    monkeypatch.setenv("RSJAX_LOCKSTEP", "1")
+
+
+def test_each_run_of_a_batch_finds_all_with_exactly_its_budget(request):
+    solve = functools.partial(
+        rsjax.minimize_many, himmelblau, BOX, seeds=range(4), budget=9_001, batch_size=4
+    )
+    built = programs.vmapped.cache_info()
+    alone = solve()
+    assert programs.vmapped.cache_info() == built
+    request.getfixturevalue("in_lockstep")
+    results = solve()
+    assert programs.vmapped.cache_info() != built
     for result, other in zip(results, alone, strict=True):
         assert_same_points(result.minima, MINIMA, atol=1e-5)
         assert result.nfev == 9_001
@@ -42,6 +56,7 @@ def test_the_schedule_does_not_change_a_path(monkeypatch):
     np.testing.assert_array_equal(masked.archive.found_at, one_run.archive.found_at)
 
 
+@pytest.mark.usefixtures("in_lockstep")
 def test_tracking_in_a_batch_notices_each_change_once():
     histories = rsjax.track_many(
         lambda x, t: himmelblau(x - 0.2 * t),
@@ -57,6 +72,7 @@ def test_tracking_in_a_batch_notices_each_change_once():
             assert_same_points(result.minima, MINIMA + 0.2 * t)
 
 
+@pytest.mark.usefixtures("in_lockstep")
 def test_roots_in_a_batch():
     def equations(x):
         return [x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7]
@@ -68,6 +84,13 @@ def test_roots_in_a_batch():
 
 def sphere(x, *time):
     return jnp.sum(x**2)
+
+
+@pytest.mark.usefixtures("in_lockstep")
+def test_the_functional_loop_can_be_given_the_form_on_a_cpu():
+    text = str(jax.make_jaxpr(static_runs())(np.zeros(2, np.uint32)))
+    assert "custom_vmap" not in text
+    assert f"length={lockstep.STEPS}" in text
 
 
 def static_runs():

@@ -1,0 +1,8 @@
+"""Print pip constraints that hold each dependency at the lowest version that the package allows."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
+for requirement in [*project["dependencies"], *project["optional-dependencies"]["plot"]]:
+    print(requirement.replace(">=", "=="))

@@ -1,0 +1,66 @@
+"""The loop of a search inside a program of the user's, in the form that suits its platform."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
+
+from rsjax._core.config import Config
+from rsjax._core.machine import Machine
+from rsjax._ops import xla
+from rsjax._problem.tracing import constants
+from rsjax._problem.tracing.program import Program
+from rsjax._runtime import devices
+
+
+def run(machine: Machine, config: Config, fun: Callable[[Array], Array], state: Any) -> Any:
+    """The state at the end of the search, or at its pause. `fun` may close over tracers."""
+
+    def in_lockstep() -> Any:
+        return machine.run_for_vmap(config, fun, state, config.budget)
+
+    if devices.takes_lockstep("cpu"):
+        return in_lockstep()
+    return lax.platform_dependent(
+        cpu=partial(_in_turn, machine, config, fun, state), default=in_lockstep
+    )
+
+
+def _in_turn(machine: Machine, config: Config, fun: Callable[[Array], Array], state: Any) -> Any:
+    """A loop that a `vmap` repeats for each run, so that each takes only its own branches."""
+    closed = jax.make_jaxpr(fun)(np.zeros(len(config.low)))
+    if closed.effects or not jax.sharding.get_abstract_mesh().empty:  # runs may then interact
+        return machine.run(config, fun, state, config.budget)
+    jaxpr, data = constants.lifted(closed, scalars=False)
+    program = Program.of(ClosedJaxpr(jaxpr, []))
+
+    def loop(config: Config, state: Any, data: list[Any]) -> Any:
+        return machine.run(config, lambda x: program(x, *data), state, config.budget)
+
+    fast = sequential_vmap(xla.as_one_kernel(loop) if program.is_fusable else loop)
+    return _with_derivative_of(loop, fast)(config, state, data)
+
+
+def _with_derivative_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
+    """`fast`, except that JAX differentiates `plain`, which computes the same."""
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        # What does not vary is left out, so that JAX can still tell which results do not.
+        (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        places = [at for at, each in enumerate(changes) if not isinstance(each, SymbolicZero)]
+
+        def varied(*new: Array) -> Any:
+            inputs = dict(enumerate(leaves)) | dict(zip(places, new, strict=True))
+            return plain(*jax.tree.unflatten(structure, inputs.values()))
+
+        return jax.jvp(varied, [leaves[at] for at in places], [changes[at] for at in places])
+
+    function = jax.custom_jvp(lambda *inputs: fast(*inputs))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
