@@ -10,19 +10,24 @@ from rsjax._api.result import History, Result
 from rsjax._api.roots import find_roots, find_roots_many
 from rsjax._api.track import track, track_many
 from rsjax._core.method import Method
+from rsjax._experiments.study import Study, bench, score
+from rsjax._problem.forms import Like
 from rsjax._problem.variables import Integer, Log, Periodic
 from rsjax._version import __version__
 
 __all__ = [
     "History",
     "Integer",
+    "Like",
     "Log",
     "Method",
     "Optimizer",
     "Periodic",
     "Result",
+    "Study",
     "Tracker",
     "__version__",
+    "bench",
     "benchmarks",
     "find_roots",
     "find_roots_many",
@@ -31,6 +36,7 @@ __all__ = [
     "minimize_many",
     "plot",
     "refine",
+    "score",
     "track",
     "track_many",
 ]

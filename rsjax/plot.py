@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,18 +13,22 @@ import numpy as np
 from rsjax._api.result import History, Result
 from rsjax._core.config import Config
 from rsjax._core.space import Kind, Space
+from rsjax._experiments.reports import MOMENTS
+from rsjax._experiments.scores import standard_error
+from rsjax._experiments.study import Study
+from rsjax._experiments.suites import DYNAMIC
 from rsjax._problem import checks
 from rsjax._problem.objective import Objective
 from rsjax._problem.plain import Plain
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing.path import choose_path
 from rsjax._problem.tracing.program import precision_for_callbacks
-from rsjax._problem.variables import Bounds, Naming, parse
+from rsjax._problem.variables import Bounds, parse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["discoveries", "landscape", "paths"]
+__all__ = ["anytime", "discoveries", "landscape", "paths"]
 
 _STAR: dict[str, Any] = {
     "marker": "*",
@@ -52,8 +56,8 @@ def landscape(
     It evaluates `fun` at `resolution` points along each variable, and leaves infeasible ones blank.
     If `result` holds roots, it draws the largest residual.
     """
-    space, names = parse(bounds)
-    free, labels = list(space.free), _plain(Naming(names).labels(len(space.low)))
+    space, naming = parse(bounds)
+    free, labels = list(space.free), _plain(naming.labels(len(space.low)))
     if len(free) not in (1, 2):
         raise ValueError(
             f"bounds must leave one or two variables free for a landscape, got {len(free)}: "
@@ -112,8 +116,7 @@ def paths(
 ) -> "Axes":
     """Draw the minima's paths: two `variables` coloured by time, or one against time.
 
-    Give them by index or by name. A line joins two minima of successive steps if each is the
-    other's nearest.
+    Give them by index or by name. A line follows each of `history.paths()`.
     """
     dimension, naming = history[0]._points.shape[1], history[0]._naming
     labels = _plain(naming.labels(dimension))
@@ -122,18 +125,12 @@ def paths(
         raise ValueError(f"variables must be one or two indices, got {checks.shown(variables)}")
     indices = [naming.names.index(each) if each in naming.names else each for each in variables]
     chosen = [checks.integer("each of variables", index, 0, dimension - 1) for index in indices]
-    steps = [result._points for result in history]
-    drawn = [np.column_stack([np.full(len(x), t), x[:, chosen]]) for t, x in enumerate(steps)]
-    extent = np.ptp(np.concatenate(steps), axis=0) if any(map(len, steps)) else 0
-    ax, scale = _axes(ax), np.where(extent > 0, extent, 1)
-    for t in range(1, len(steps)):
-        for old, new in _mutually_nearest(steps[t - 1] / scale, steps[t] / scale):
-            ax.plot(
-                *np.transpose([drawn[t - 1][old, -2:], drawn[t][new, -2:]]),
-                color="grey",
-                linewidth=0.8,
-            )
-    rows = np.concatenate(drawn)
+    tracks, ax = history.paths()[..., chosen], _axes(ax)
+    times = np.broadcast_to(np.arange(len(history))[:, None], (*tracks.shape[:2], 1))
+    drawn = np.concatenate([times, tracks], axis=2)
+    for track in drawn:
+        ax.plot(*track[:, -2:].T, color="grey", linewidth=0.8)
+    rows = drawn[~np.isnan(tracks[..., 0])]
     dots = ax.scatter(rows[:, -2], rows[:, -1], c=rows[:, 0], s=16, zorder=3)
     if len(variables) == 2:
         ax.figure.colorbar(
@@ -147,12 +144,34 @@ def paths(
     return ax
 
 
-def _mutually_nearest(first: np.ndarray, second: np.ndarray) -> list[tuple[int, int]]:
-    if len(first) == 0 or len(second) == 0:
-        return []
-    distances = np.linalg.norm(first[:, None] - second[None], axis=2)
-    back = distances.argmin(axis=0)
-    return [(old, new) for old, new in enumerate(distances.argmin(axis=1)) if back[new] == old]
+def anytime(studies: Mapping[str, Study] | Study, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the mean score of each study against the budget spent, or against the time step.
+
+    The band is two standard errors each way, from the runs on each problem. A study that kept only
+    its final scores is a single point.
+    """
+    studies = {studies.suite: studies} if isinstance(studies, Study) else studies
+    if not isinstance(studies, Mapping) or not all(isinstance(s, Study) for s in studies.values()):
+        raise TypeError(f"studies must be a dict of names and studies, got {checks.shown(studies)}")
+    if len(suites := sorted({study.suite for study in studies.values()})) != 1:
+        raise ValueError(f"studies must all be of one suite, got {suites}")
+    ax, dynamic, lines = _axes(ax), suites[0] in DYNAMIC, []
+    for study in studies.values():
+        whole = all("curve" in record for record in study._records)
+        groups = [
+            np.array([run["curve"] if whole else [run["score"]] for run in runs])
+            for runs in study._groups.values()
+        ]
+        mean = np.mean([group.mean(axis=0) for group in groups], axis=0)
+        errors = [list(map(standard_error, group.T)) for group in groups]
+        spread = 2 * np.linalg.norm(errors, axis=0) / len(groups)
+        x = np.arange(len(mean)) if dynamic else MOMENTS[-len(mean) :]
+        lines += ax.plot(x, mean, marker="o", markevery=[-1])
+        ax.fill_between(x, mean - spread, mean + spread, color=lines[-1].get_color(), alpha=0.2)
+    ax.legend(lines, _plain(list(map(str, studies))))
+    ax.set(ylabel="score", ylim=(0, 1.02), title=suites[0], xscale="linear" if dynamic else "log")
+    ax.set_xlabel("time step" if dynamic else "share of the budget")
+    return ax
 
 
 def _ticks(space: Space, index: int, resolution: int) -> np.ndarray:

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from rsjax import Method
-from rsjax._experiments.cec_study import run_study
-from rsjax._experiments.summary import open_summary
+from rsjax._experiments.cec_study import Cec2013
+from rsjax._experiments.parts import Search
 from rsjax._runtime.compiled import solo
-from rsjax._runtime.execution import Execution
+from rsjax.benchmarks import cec2013
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -35,9 +35,8 @@ def forget_programs() -> None:
 
 def study(method: Method, problems: Sequence[int], seeds: int) -> list[dict[str, Any]]:
     """The summary row of each CEC'2013 problem."""
-    summary = open_summary(None, "problems", method, {})
-    list(run_study(summary, problems, range(seeds), method, Execution(jit=True, progress=False)))
-    return [summary.rows[str(number)] for number in problems]
+    parts = [Cec2013(cec2013(number), range(seeds)) for number in problems]
+    return [part.row(part.searched(Search(method, {}))) for part in parts]
 
 
 def with_mean(means: Sequence[float], errors: Sequence[float]) -> list[str]:

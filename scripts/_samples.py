@@ -6,11 +6,15 @@ instances are among those that are set aside for tuning.
 
 import argparse
 import ast
+import contextlib
 import dataclasses
 import importlib
 import json
+import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -96,17 +100,17 @@ def roots(system: System, _: Method) -> np.ndarray:
     )
 
 
-def cec2022(number: int, runs: int, method: Method) -> list[float]:
-    from rsjax._experiments.cec2022_study import run_problem
+def tracked(arguments: str, method: Method) -> list[float]:
+    """The peak ratio of each run of `rsjax bench`, which is made to take this method."""
+    from rsjax._cli.main import main
+    from rsjax._core.method import DEFAULT, NAMED
 
-    problem = rsjax.benchmarks.cec2022(number)
-    return run_problem(problem, seeds(runs), method, detect=False)["peak_ratios"]
-
-
-def moving_peaks(method: Method) -> list[float]:
-    from rsjax._experiments.mmpb_study import Setting, run_setting
-
-    return run_setting(Setting(), 0.3, seeds(16), method)["peak_ratios"]
+    NAMED[DEFAULT] = method
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(sys.stderr):
+        main(["bench", *arguments.split(), "--out", out])
+        summary = json.loads(Path(out, "summary.json").read_text())
+    (row,) = (summary.get("problems") or summary["shifts"]).values()
+    return row["peak_ratios"]
 
 
 def operations(method: Method) -> list[float]:
@@ -143,10 +147,12 @@ SAMPLES = {
     },
     **{name: Sample("roots", partial(roots, system)) for name, system in SYSTEMS.items()},
     **{
-        f"CEC 2022 problem {number}": Sample("tracking", partial(cec2022, number, 4))
+        f"CEC 2022 problem {number}": Sample(
+            "tracking", partial(tracked, f"cec2022 --problems {number} --seeds 1000-1003")
+        )
         for number in (6, 8, 11, 16)
     },
-    "MMPB, S = 0.3": Sample("tracking", moving_peaks),
+    "MMPB, S = 0.3": Sample("tracking", partial(tracked, "mmpb --shift 0.3 --seeds 1000-1015")),
     "Operations in the step": Sample("step", operations),
 }  # fmt: skip
 

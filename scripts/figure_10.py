@@ -9,7 +9,8 @@ from _common import options, print_row, save
 from matplotlib import pyplot
 
 from rsjax import Method
-from rsjax._experiments.mmpb_study import Setting, run_setting
+from rsjax._experiments.dynamic_studies import Mmpb, Setting
+from rsjax._experiments.parts import Search
 
 METHODS = {"rs-cmsa-es": "DRS-CMSA-ES", "rs-cmsa-esii": "DRS-CMSA-ESII", None: "default"}
 DIMENSIONS = (5, 10, 20)
@@ -26,7 +27,8 @@ for ax, (local_count, global_count) in zip(
     table = []
     for dimension in DIMENSIONS:
         setting = Setting(dimension, global_count, local_count, box=500.0, shared_width=True)
-        rows = [run_setting(setting, 10.0, seeds, Method.named(name)) for name in METHODS]
+        part = Mmpb(setting, 10.0, seeds)
+        rows = [part.row(part.searched(Search(Method.named(name), {}))) for name in METHODS]
         table.append([(row["peak_ratio"], row["standard_error"]) for row in rows])
         print_row(
             local_count, global_count, dimension, *(f"{m:.3f} ± {e:.3f}" for m, e in table[-1])

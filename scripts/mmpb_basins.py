@@ -6,12 +6,13 @@ import numpy as np
 from _common import options, print_row
 
 import rsjax
-from rsjax._experiments.mmpb_study import ACCURACY, Setting, instances
+from rsjax._experiments.dynamic_studies import Mmpb, Setting
+from rsjax._experiments.parts import ACCURACY
 
 EDGES = (0, 0.1, 0.2, 0.3, 0.4, 0.6, np.inf)
 
 seeds = range(options(__doc__, instances=30).instances)
-batch = instances(Setting(), 0.3, seeds)
+batch = Mmpb(Setting(), 0.3, seeds).instances
 histories = rsjax.track_many(
     lambda x, t, peaks: peaks(x, t),
     [(-1, 1)] * 5,

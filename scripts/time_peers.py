@@ -17,10 +17,10 @@ from evosax.algorithms import CMA_ES
 from modcma import c_maes
 
 from rsjax import Method
-from rsjax._experiments.cec_study import solve
+from rsjax._experiments.cec_study import Cec2013
+from rsjax._experiments.parts import Search
 from rsjax._runtime import programs
 from rsjax._runtime.devices import cores
-from rsjax._runtime.execution import Execution
 from rsjax.benchmarks import Problem, cec2013
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)
@@ -94,15 +94,18 @@ def objective_runs(problem: Problem, runs: int) -> Callable[[], object]:
         return jax.vmap(problem.fun)(points + 1e-9 * values[:, None])
 
     count = runs * problem.budget // offspring
-    program = programs.small_program(
-        lambda values: jax.lax.fori_loop(0, values[0].astype(int), generation, 0 * values)
-    )
 
-    def work(count: int = count) -> object:
+    def loop(values: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, values[0].astype(int), generation, 0 * values)
+
+    counts = np.full(offspring, float(count))
+    with jax.enable_x64(True):
+        program = programs.on_cpu(loop, jax.devices("cpu")[0], (counts,), fused=True)
+
+    def work() -> object:
         with jax.enable_x64(True):
-            return program(np.full(offspring, float(count))).block_until_ready()
+            return program(counts).block_until_ready()
 
-    work(0)
     return work
 
 
@@ -114,8 +117,7 @@ def compiled(program: Callable, runs: int) -> Callable[[], object]:
 
 
 def rsjax_seconds(problem: Problem, method: str | None, runs: int) -> float:
-    execution = Execution(jit=True, progress=False)
-    work = partial(solve, problem, range(runs), Method.named(method), execution)
+    work = partial(Cec2013(problem, range(runs)).results, Search(Method.named(method), {}))
     work(budget=1)
     return core_seconds(work) / runs
 

@@ -38,7 +38,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # A worker takes a whole file, or a whole family of files that use the same programs.
 FAMILIES = {
-    "static": ["minimize", "ordinary_problems", "units", "bfgs", "path", "solo", "docs"],
+    "static": ["minimize", "ordinary_problems", "units", "bfgs", "path", "solo", "docs", "like"],
     "tracking": ["track", "interactive", "checkpoint", "migration", "plot", "workers", "bad_input"],
     "functional": ["functional", "lockstep"],
 }

@@ -21,6 +21,7 @@ LEVELS = [
     ["_core.dynamic"],
     ["_core.machine"],
     ["_problem.checks", "_problem.functions"],
+    ["_problem.forms"],
     ["_problem.returns", "_problem.variables", "_problem.reach"],
     ["_problem.constraints", "_problem.fingerprint"],
     ["_problem.objective"],

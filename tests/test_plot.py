@@ -40,5 +40,5 @@ def test_paths_join_each_minimum_to_its_successor():
         lambda x, t: himmelblau(x - 0.1 * t), BOX, steps=5, budget=1_500, jit=False
     )
     steps = [np.diff(line.get_xydata(), axis=0) for line in rsjax.plot.paths(history).lines]
-    np.testing.assert_allclose(steps, np.full((16, 1, 2), 0.1), atol=3e-3)
+    np.testing.assert_allclose(steps, np.full((4, 4, 2), 0.1), atol=3e-3)
     assert rsjax.plot.paths(history, [1]).get_xlabel() == "time step"

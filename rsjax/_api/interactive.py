@@ -16,7 +16,7 @@ from rsjax._core.machine import LIVE, STATIC, Machine
 from rsjax._core.method import Method
 from rsjax._problem import checks
 from rsjax._problem.settings import configure, configure_tracking, naming_of, restricted
-from rsjax._problem.variables import Bounds
+from rsjax._problem.variables import Bounds, parse
 from rsjax._runtime.programs import small_program
 from rsjax._runtime.python.stepper import Stepper
 from rsjax._runtime.runs import Runs, start
@@ -47,7 +47,7 @@ class _Interactive:
     def ask(self) -> Any:
         """The (k, D) points to evaluate next; k varies. Until `tell`, it gives the same ones.
 
-        With named variables they are a list of dicts. All are feasible.
+        With named variables they are a list of dicts, and with `Like` of pytrees. All are feasible.
         """
         if self.done:
             raise RuntimeError(
@@ -79,16 +79,27 @@ class _Interactive:
 
     def save(self, path: checkpoint.StrPath) -> None:
         """Write a checkpoint, atomically. Points that were asked can be told after `load`."""
-        checkpoint.save(path, self._runs(), {"asked": self._asked})
+        shaped = self._config.form is not None
+        checkpoint.save(path, self._runs(), {"asked": self._asked, "shaped": shaped})
 
     @classmethod
-    def load(cls, path: checkpoint.StrPath, *, constraints: Any = None) -> Self:
-        """The search that was saved at `path`. A file holds no code, so give its constraints."""
+    def load(
+        cls, path: checkpoint.StrPath, *, constraints: Any = None, bounds: Bounds | None = None
+    ) -> Self:
+        """The search that was saved at `path`.
+
+        A file holds no code. So give its constraints, and its bounds if they hold a `Like`.
+        """
         runs, notes = checkpoint.load(path, cls._machine)
         if "asked" not in notes:
             raise ValueError(
                 f"the checkpoint {path} is from `minimize`: pass it there as checkpoint="
             )
+        if notes.get("shaped"):
+            naming = None if bounds is None else parse(bounds)[1]
+            if naming is None or naming.names != runs.config.names:
+                raise ValueError(f"the search in {path} has a Like in its bounds: pass the same")
+            runs = runs._replace(config=dataclasses.replace(runs.config, form=naming.form))
         search = cls.__new__(cls)
         config, search._constraints = restricted(runs.config, constraints, None)
         if config.constrained != runs.config.constrained:

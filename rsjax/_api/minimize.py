@@ -55,7 +55,7 @@ def minimize(
             last. No point outside the box is ever passed.
         bounds: For each variable a (low, high) pair, `Log`, `Periodic` or `Integer`; or a
             `scipy.optimize.Bounds`. Equal bounds fix a variable. With a dict of them, `fun` gets a
-            dict and the minima are one.
+            dict and the minima are one. With `Like`, both are shaped like an array or a pytree.
         args: Further arguments of `fun`. New values of their numbers need no new program.
         budget: The most evaluations to spend; 20,000 D by default.
         seed: The same seed gives the same result.

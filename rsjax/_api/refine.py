@@ -1,5 +1,6 @@
 """Polishing points with gradients: `refine`, and `minimize`'s `polish`."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -14,11 +15,18 @@ from rsjax._api.result import Result
 from rsjax._core.config import Config
 from rsjax._core.polish.gauss_newton import polish_root
 from rsjax._core.polish.lbfgs import descend, polish
+from rsjax._ops.derivatives import in_both_modes
 from rsjax._problem import checks, returns, variables
-from rsjax._problem.tracing.program import Program, precision_for_callbacks
-from rsjax._problem.variables import Bounds, Naming
+from rsjax._problem.functions import UserFunction
+from rsjax._problem.objective import Objective
+from rsjax._problem.plain import CallError, Place, Plain
+from rsjax._problem.settings import configure
+from rsjax._problem.tracing.comparison import DisagreementError, compare
+from rsjax._problem.tracing.program import Program, precision_for_callbacks, trace
+from rsjax._problem.variables import Bounds
 
 _MAX_CALLS = 500
+_CHECKED = 4  # points at which plain calls must agree with what was polished
 
 
 def refine(
@@ -38,13 +46,14 @@ def refine(
     shortest of the possible movements: none along the floor of a flat valley.
 
     Args:
-        fun: `fun(x, *args)`, differentiable by JAX.
-        points: (n, D) starting points, or a dict with named bounds. One outside the box is first
-            moved onto it.
+        fun: `fun(x, *args)`, differentiable by JAX in either mode.
+        points: (n, D) starting points, or their form for the bounds, as in `result.minima`. One
+            outside the box is first moved onto it.
         bounds: As in `minimize`. They cannot be traced. An `Integer` stays as it is, and a `Log`
             variable within a decade.
         args: Further arguments of `fun`.
-        max_calls: The most value-and-gradient calls for each point.
+        max_calls: The most value-and-gradient calls for each point, besides one for the diagonal of
+            its Hessian.
         roots: Whether `fun` returns residuals, as in `find_roots`. The points are then moved to
             their zeros by Gauss–Newton steps, and have first and second derivatives.
 
@@ -53,8 +62,8 @@ def refine(
         a JAX array at the caller's precision; otherwise NumPy float64. Named ones are a dict.
     """
     checks.function("fun", fun)
-    space, names = variables.parse(bounds)
-    naming, args, count = Naming(names, space.kinds), checks.arguments(args), len(space.low)
+    space, naming = variables.parse(bounds)
+    function, args, count = UserFunction(fun), checks.arguments(args), len(space.low)
     max_calls = checks.integer("max_calls", max_calls, 1, checks.MOST_EVALUATIONS)
     read = returns.vector if checks.flag("roots", roots) else returns.scalar
 
@@ -65,21 +74,47 @@ def refine(
         raise ValueError(f"points must have shape (n, {count}), a row for each point; got {shape}")
 
     def objective(x: Array) -> Array:
-        return read(fun(naming(space.wrapped(x)), *args)).astype(float)
+        return read(function(naming(space.wrapped(x)), *args)).astype(float)
 
-    def one(start: Array) -> Array:
-        start = jnp.clip(space.wrapped(start), space.low, space.high)
-        low, high = space.around(jax.lax.stop_gradient(start))
-        if roots:
-            return space.wrapped(polish_root(objective, start, low, high, max_calls))
-        return space.wrapped(polish(objective, start, low, high, max_calls)[0])
+    def polished() -> Array:
+        smooth = in_both_modes(objective, jnp.asarray(space.low))
+
+        def one(start: Array) -> Array:
+            start = jnp.clip(space.wrapped(start), space.low, space.high)
+            low, high = space.around(jax.lax.stop_gradient(start))
+            if roots:
+                return space.wrapped(polish_root(smooth, start, low, high, max_calls))
+            return space.wrapped(polish(smooth, start, low, high, max_calls)[0])
+
+        return jax.vmap(one)(rows())
 
     # One value shows whether anything that `fun` depends on is being traced.
     probe = (points, objective(jnp.asarray(space.low)))
-    if jax.enable_x64.value or any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(probe)):
-        return naming(jax.vmap(one)(rows()))
+    if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(probe)):
+        return naming(polished())
+    if not space.free:
+        return naming(np.tile(space.low, (shape[0], 1)))
+    problem = Objective(function, args, naming=naming, residuals=roots)
+    plain = Plain(problem, configure(bounds))
     with jax.enable_x64(True):
-        return naming(np.array(jax.jit(lambda: jax.vmap(one)(rows()))()))
+        found = _checked(plain, lambda: jax.jit(lambda: polished())())
+    return naming(found if plain.double else np.array(found))
+
+
+def _checked(plain: Plain, polished: Callable[[], Array]) -> Array:
+    """Points that were polished on the caller's function, in the caller's mode if that matters."""
+    points, function = polished(), plain.objective.fun
+    traced = trace(plain.objective, points.shape[1], 0)
+    try:
+        with contextlib.suppress(CallError):  # JAX code need not take a NumPy point
+            for point in np.asarray(points)[:_CHECKED]:
+                compare(plain, traced, Place(point, (), 0))
+    except DisagreementError:
+        if plain.double or function.double is not None or not plain.uses_jax:
+            raise
+        function.double = False
+        return _checked(plain, polished)
+    return points
 
 
 def reserve(budget: int) -> int:
@@ -96,7 +131,7 @@ def polish_result(result: Result, config: Config, slopes: Program, data: list[An
         )
     with precision_for_callbacks(slopes):
         points, values, calls = jax.device_get(
-            _polish_all(slopes, config, result._points, data, max_calls)
+            _polish_all(slopes, config.unnamed, result._points, data, max_calls)
         )
     order = np.argsort(values, kind="stable")
     return dataclasses.replace(

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from rsjax._api.paths import linked
+from rsjax._core.space import Space
 from rsjax._problem.variables import Naming
 from rsjax._table import table
 
@@ -27,8 +29,8 @@ class Result:
 
     Attributes:
         minima: (n, D), best first. If no restart has converged, the best point seen; if no value
-            was finite, empty. With named variables, a dict of (n,) arrays. Roots are in the order
-            of their coordinates.
+            was finite, empty. With named variables, a dict of (n,) arrays. With `Like`, a pytree
+            whose arrays have a leading axis. Roots are in the order of their coordinates.
         values: (n,), the objective there, or the largest residual at a root.
         found_at: (n,), how many evaluations had been spent when each was found.
         nfev: Evaluations of the objective.
@@ -65,10 +67,10 @@ class Result:
 
     @property
     def x(self) -> Any:
-        """The first minimum, (D,) or a dict; NaN if there is none."""
+        """The first minimum, in the form of the bounds; NaN if there is none."""
         if len(self.values):
             return self._naming(self._points[0])
-        return Naming(self._naming.names)(np.full(self._points.shape[1], np.nan))
+        return self._naming.without_integers(np.full(self._points.shape[1], np.nan))
 
     @property
     def fun(self) -> float:
@@ -104,6 +106,16 @@ class History(Sequence[Result]):
 
     _results: tuple[Result, ...]
     changes: int
+    _space: Space
+
+    def paths(self) -> np.ndarray:
+        """(paths, steps, D): each minimum through time, with NaN where it was not held.
+
+        Paths are in the order of their births. A minimum keeps its path when it crosses another's,
+        and when it is missed for up to three steps. A move that is far longer than those before and
+        after it counts as a death and a birth. The columns are the variables, in the bounds' order.
+        """
+        return linked([result._points for result in self], self._space)
 
     @property
     def nfev(self) -> int:

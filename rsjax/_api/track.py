@@ -161,5 +161,5 @@ def _histories(outcome: Outcome) -> list[History]:
             spent = min(int(timeline.evaluations) - t * first.budget, first.budget)
             ended = Status.BUDGET_SPENT if t < timeline.time else status
             results.append(summarise(later if t else first, held, spent, ended, outcome))
-        histories.append(History(tuple(results), int(timeline.present.watch.changes)))
+        histories.append(History(tuple(results), int(timeline.present.watch.changes), first.space))
     return histories

@@ -1,21 +1,21 @@
 """`rsjax bench`."""
 
-import dataclasses
+import os
+import pkgutil
+import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from rsjax import benchmarks
 from rsjax._cli.tunable_table import tunable_table
-from rsjax._core.method import DEFAULT, FORMER_DEFAULTS, Method
-from rsjax._experiments import cec2022_study, cec_study, published, tunable_study
-from rsjax._experiments.mmpb_study import Setting, run_setting
-from rsjax._experiments.summary import Summary, method_in, open_summary
-from rsjax._experiments.tunable_entries import Run
-from rsjax._runtime.execution import Execution
+from rsjax._experiments import published, suites, tunable_study
+from rsjax._experiments.dynamic_studies import Setting
+from rsjax._experiments.study import of_rows
+from rsjax._experiments.summary import Summary
 from rsjax._table import table
 
 # The columns of the CEC'2013 table that are figures: a heading, and its form in a summary's row.
@@ -38,15 +38,10 @@ _DYNAMIC_COLUMNS = {
 
 def cec2013(arguments: Namespace) -> None:
     """Run the suite, and print its table beside the paper's."""
-    method, numbers = _method(arguments), arguments.problems
-    summary = open_summary(arguments.out, "problems", method, _settings("cec2013", arguments))
-    study = cec_study.run_study(summary, numbers, arguments.seeds, method, _execution(arguments))
-    for _ in tqdm(study, total=len(numbers), unit="problem", leave=False):
-        pass
-
-    rival = published.counterpart(arguments.method)
+    summary = _study("cec2013", arguments)
+    rival = published.counterpart(summary.settings.get("method"))
     paper = published.TABLE_II[rival], published.TABLE_II_MEAN[rival]
-    print(f"CEC'2013, {_described(arguments)}")
+    print(f"CEC'2013, {_described(summary)}")
     print(_suite_table(summary, benchmarks.cec2013, _COLUMNS, *paper))
     print(f"paper: {rival} as published in Table II of Ahrari et al. (2022)")
 
@@ -61,7 +56,8 @@ def _suite_table(
     """A line for each problem and one for the mean, beside the published peak ratios."""
     problems = [suite(number) for number in sorted(map(int, summary.rows))]
     rows = [summary.rows[str(p.number)] | {"theirs": theirs[p.number - 1]} for p in problems]
-    mean = {name: np.mean([row[name] for row in rows], axis=0) for name in rows[0]}
+    figures = re.findall(r"\{(\w+)", "".join(columns.values()))
+    mean = {name: np.mean([row[name] for row in rows], axis=0) for name in figures}
     mean["standard_error"] = np.linalg.norm([row["standard_error"] for row in rows]) / len(rows)
     if len(rows) == len(theirs):
         mean["theirs"] = their_mean
@@ -75,25 +71,14 @@ def _suite_table(
 
 def tunable(arguments: Namespace) -> None:
     """Run the tunable suite, and print its table."""
-    arguments.seeds, instances = [arguments.seed], sorted(arguments.instances)
-    method = _method(arguments)
-    settings = _settings("tunable", arguments) | {"instances": instances}
-    summary = open_summary(arguments.out, "groups", method, settings)
-    groups = [
-        [Run(problem, instance, dimension) for instance in instances]
-        for dimension in arguments.dimensions
-        for problem in arguments.problems
-    ]
-    study = tunable_study.run_study(summary, groups, arguments.seed, method, _execution(arguments))
-    for _ in tqdm(study, total=len(groups), unit="problem", leave=False):
-        pass
-    print(f"Tunable suite of 2026, {len(instances)} instance(s), {_described(arguments)}")
+    arguments.seeds, instances = [arguments.seed], arguments.instances
+    summary = _study("tunable", arguments, instances=instances, dimensions=arguments.dimensions)
+    print(f"Tunable suite of 2026, {len(instances)} instance(s), {_described(summary)}")
     print(tunable_table(tunable_study.scores_in(summary)))
 
 
 def mmpb(arguments: Namespace) -> None:
     """Track the moving peaks at each shift, and print the table beside the paper's."""
-    method = _method(arguments)
     setting = Setting(
         arguments.dimension,
         arguments.globals,
@@ -102,15 +87,9 @@ def mmpb(arguments: Namespace) -> None:
         arguments.steps,
         arguments.shared_width,
     )
-    summary = open_summary(
-        arguments.out, "shifts", method, _settings("mmpb", arguments) | setting._asdict()
-    )
-    how = _how(arguments)
-    for shift in tqdm(arguments.shift, unit="shift", leave=False):
-        if str(shift) not in summary.rows:
-            summary.add(str(shift), run_setting(setting, shift, arguments.seeds, method, **how))
-
-    rival = published.counterpart(arguments.method)
+    arguments.problems = arguments.shift
+    summary = _study("mmpb", arguments, **setting._asdict())
+    rival = published.counterpart(summary.settings.get("method"))
     paper = (
         published.TABLE_III[rival] if setting == Setting(shared_width=setting.shared_width) else {}
     )
@@ -123,7 +102,7 @@ def mmpb(arguments: Namespace) -> None:
         )
     print(
         f"MMPB{setting[:3]} in [-{setting.box:g}, {setting.box:g}], {setting.steps} steps, "
-        f"{'one width, ' * setting.shared_width}{_described(arguments)}"
+        f"{'one width, ' * setting.shared_width}{_described(summary)}"
     )
     print(table(rows))
     print(f"paper: dynamic {rival} as published in Table III of Ahrari et al. (2022)")
@@ -131,45 +110,56 @@ def mmpb(arguments: Namespace) -> None:
 
 def cec2022(arguments: Namespace) -> None:
     """Track each problem, and print the table beside the best entry's."""
-    method, how = _method(arguments), _how(arguments) | {"detect": arguments.detect}
-    settings = _settings("cec2022", arguments) | {"detect": arguments.detect}
-    summary = open_summary(arguments.out, "problems", method, settings, ("peak_ratio",))
-    for number in tqdm(arguments.problems, unit="problem", leave=False):
-        if str(number) not in summary.rows:
-            row = cec2022_study.run_problem(
-                benchmarks.cec2022(number), arguments.seeds, method, **how
-            )
-            summary.add(str(number), row)
-
+    summary = _study("cec2022", arguments, detect=arguments.detect)
     changes = "detected" if arguments.detect else "announced"
-    print(f"CEC 2022, peak ratios, changes {changes}, {_described(arguments)}")
+    print(f"CEC 2022, peak ratios, changes {changes}, {_described(summary)}")
     best = published.DAEA, float(np.mean(published.DAEA))
     print(_suite_table(summary, benchmarks.cec2022, _DYNAMIC_COLUMNS, *best))
     print("DAEA: the best entry, as published by the organisers. They ranked by 1e-4.")
 
 
-def _how(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("dtype", "batch_size", "device")}
+def bbob(arguments: Namespace) -> None:
+    """Run BBOB, and print the share of COCO's targets that was reached."""
+    options = {"instances": arguments.instances, "dimensions": arguments.dimensions}
+    summary = _study("bbob", arguments, **options)
+    scores = {(row["problem"], row["dimension"]): row["score"] for row in summary.rows.values()}
+    functions, sizes = (sorted(set(each)) for each in zip(*scores, strict=True))
+    columns = np.array([[scores.get((f, size), np.nan) for size in sizes] for f in functions])
+    lines = zip([*functions, "mean"], [*columns, np.nanmean(columns, axis=0)], strict=True)
+    rows = [[label, *(f"{each:.3f}".replace("nan", "-") for each in line)] for label, line in lines]
+    print(f"BBOB, share of targets, {len(arguments.instances)} instance(s), {_described(summary)}")
+    print(table([["function", *(f"D = {size}" for size in sizes)], *rows]))
 
 
-def _execution(arguments: Namespace) -> Execution:
-    return Execution(jit=True, progress=False, **_how(arguments))
+def _study(suite: str, arguments: Namespace, **options: Any) -> Summary:
+    plan = suites.plan(suite, problems=arguments.problems, seeds=arguments.seeds, **options)
+    how = {name: getattr(arguments, name) for name in ("dtype", "batch_size", "device")}
+    solver: Any = suites.searching(arguments.method, arguments.without, arguments.out, **how)
+    if arguments.solver is not None:
+        if arguments.method or arguments.without:
+            raise ValueError("--method and --without are for rsjax: leave out those or --solver")
+        solver = suites.solving(_imported(arguments.solver))
+    summary = suites.run(plan, solver, arguments.out, True)
+    for warning in of_rows(suite, summary.rows.values()).warnings:
+        print(f"rsjax: warning: {warning}", file=sys.stderr)
+    return summary
 
 
-def _method(arguments: Namespace) -> Method:
-    """The method asked for. With none, a study begun under a former default goes on with that."""
-    if arguments.method is None:
-        saved = method_in(arguments.out)
-        arguments.method = saved if saved in FORMER_DEFAULTS else DEFAULT
-    off: dict[str, Any] = dict.fromkeys(arguments.without, False)
-    return dataclasses.replace(Method.named(arguments.method), **off)
+def _imported(name: str) -> Any:
+    sys.path.append(os.getcwd())
+    try:
+        solver = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"--solver needs module:name, but {name!r} gave: {error}") from None
+    if not callable(solver):
+        raise ValueError(f"--solver needs a function, as module:name, but {name!r} is none")
+    return solver
 
 
-def _settings(benchmark: str, arguments: Namespace) -> dict[str, Any]:
-    names = ("method", "without", "seeds", "dtype")
-    return {"benchmark": benchmark} | {name: getattr(arguments, name) for name in names}
-
-
-def _described(arguments: Namespace) -> str:
-    without = f" without {', '.join(arguments.without)}" if arguments.without else ""
-    return f"{arguments.method}{without}, {len(arguments.seeds)} seed(s), {arguments.dtype}"
+def _described(summary: Summary) -> str:
+    settings = summary.settings
+    seeds = f"{len(settings['seeds'])} seed(s)"
+    if "solver" in settings:
+        return f"{settings['solver']}, {seeds}"
+    without = f" without {', '.join(settings['without'])}" if settings["without"] else ""
+    return f"{settings['method']}{without}, {seeds}, {settings['dtype']}"

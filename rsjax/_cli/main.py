@@ -100,6 +100,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_study_options(dynamic, seeds="1-30")
 
+    bbob = suites.add_parser("bbob", help="COCO's 24 functions, with 2000 D evaluations a run")
+    bbob.set_defaults(command="bench:bbob")
+    for flag, least, most, default in [
+        ("--problems", 1, 24, "1-24"),
+        ("--instances", 1, 1_000, "1-15"),
+        ("--dimensions", 2, 40, "2,5,10"),
+    ]:
+        bbob.add_argument(
+            flag, type=_integers(least, most), default=default, help="(default: %(default)s)"
+        )
+    _add_study_options(bbob, seeds="0")
+
     scoring = commands.add_parser(
         "score", help="score competition files, or compare several entries"
     )
@@ -114,6 +126,7 @@ def _add_study_options(parser: argparse.ArgumentParser, seeds: str | None) -> No
     if seeds is not None:
         meaning = "such as 0-9,42 (default: %(default)s)"
         add("--seeds", type=_integers(0, 2**63 - 1), default=seeds, help=meaning)
+    add("--solver", metavar="MODULE:NAME", help="another optimiser, as rsjax.bench takes it")
     add("--method", choices=list(NAMED), help=f"(default: {DEFAULT})")
     add(
         "--without",

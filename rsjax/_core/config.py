@@ -39,7 +39,8 @@ class Config:
     guesses: np.ndarray | None = None  # (rows, D) where the first descents begin; padded with inf
     free: tuple[int, ...] = static(())  # the variables whose bounds differ
     kinds: tuple[str, ...] = static(())  # a `Kind` for each variable, unless all are plain
-    names: tuple[str, ...] = static(())  # of the variables, if the bounds were a dict
+    names: tuple[str, ...] = static(())  # of the variables, if the bounds were a dict or a `Like`
+    form: Any = static(None)  # of the user's points, if those are pytrees
     constrained: bool = static(False)  # whether points can be infeasible
     equations: int = static(0)  # residuals that are to vanish; 0 to minimise
     capacity: int = static(0)  # rows of a fresh archive
@@ -67,8 +68,8 @@ class Config:
 
     @property
     def unnamed(self) -> "Config":
-        """The same search without the variables' names, on which no program depends."""
-        return dataclasses.replace(self, names=())
+        """The same search without the variables' names and form, on which no program depends."""
+        return dataclasses.replace(self, names=(), form=None)
 
     @property
     def space(self) -> Space:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsjax._api.result import Result
 from rsjax._experiments import run_files
-from rsjax._experiments.scores import ADD, REMOVE, RESET, Report
+from rsjax._experiments.reports import ADD, REMOVE, RESET, Report
 
 FILE_NAME = re.compile(r"problem(\d+)run(\d+)\.dat", re.IGNORECASE)
 
@@ -24,15 +24,15 @@ def file_name(problem: int, run: int) -> str:
     return f"problem{problem:03}run{run:03}.dat"
 
 
-def report_of(result: Result) -> tuple[Report, np.ndarray]:
-    """Every point that a run's archive took in or dropped, in order, and its value."""
+def report_of(result: Result) -> Report:
+    """Every point that a run's archive took in or dropped, in order."""
     log = result._log
     dropped = np.flatnonzero(log.dropped_at)
     rows = np.concatenate([dropped, np.arange(len(log.points))])
     times = np.concatenate([log.dropped_at[dropped], log.found_at])
     actions = np.repeat([REMOVE, ADD], [len(dropped), len(log.points)])
     order = np.argsort(times, kind="stable")
-    return Report(log.points[rows[order]], times[order], actions[order]), log.values[rows[order]]
+    return Report(log.points[rows[order]], times[order], actions[order])
 
 
 def render(report: Report, values: np.ndarray) -> bytes:
@@ -48,7 +48,7 @@ def parse(content: bytes, dimension: int, source: str) -> Report:
     """Read a file. Its values are checked to be numbers and then ignored, so any sign will do."""
     points, evaluations, actions = [], [], []
     for number, line in enumerate(_lines(run_files.decoded(content)), start=1):
-        if not line.strip():
+        if not line.strip() or line.lstrip().startswith("#"):
             continue
         try:
             point, spent, action = _parse_row(line, dimension)

@@ -10,8 +10,9 @@ import numpy as np
 
 from rsjax._experiments import run_files, tunable_entries
 from rsjax._experiments.competition import FILE_NAME, parse
+from rsjax._experiments.reports import Report
 from rsjax._experiments.run_files import RunFile
-from rsjax._experiments.scores import Report, Scores, score_runs
+from rsjax._experiments.scores import ACCURACIES, Scores, blurred_by_rounding, score_runs
 from rsjax._experiments.tunable_entries import TunableEntry
 from rsjax.benchmarks import cec2013
 from rsjax.benchmarks._cec2013 import NUMBERS
@@ -32,6 +33,7 @@ class Entry:
 
     path: Path
     scores: dict[int, Scores]  # by problem
+    runs: dict[int, list[int]]  # their numbers
     warnings: list[str]
 
     def by_run(self, problem: int, measure: str) -> np.ndarray:
@@ -65,9 +67,10 @@ def _score_files(path: Path, listing: list[RunFile]) -> Entry:
         )
     scores = {}
     for problem, runs in sorted(files.items()):
-        reports = [_within_budget(problem, runs[run], warnings) for run in sorted(runs)]
+        reports = [_checked_report(problem, runs[run], warnings) for run in sorted(runs)]
         scores[problem] = score_runs(cec2013(problem), reports)
-    return Entry(path, scores, [f"{path}: {gap}" for gap in _gaps(files)] + warnings)
+    numbers = {problem: sorted(runs) for problem, runs in files.items()}
+    return Entry(path, scores, numbers, [f"{path}: {gap}" for gap in _gaps(files)] + warnings)
 
 
 def p_value(first: Entry, second: Entry, measure: str) -> float:
@@ -86,7 +89,7 @@ def p_value(first: Entry, second: Entry, measure: str) -> float:
     return float(1 + np.sum(np.abs(shuffled) >= abs(observed) - 1e-12)) / (shuffles + 1)
 
 
-def _within_budget(number: int, file: RunFile, warnings: list[str]) -> Report:
+def _checked_report(number: int, file: RunFile, warnings: list[str]) -> Report:
     problem = cec2013(number)
     report = parse(file.read(), problem.dimension, file.source)
     if late := int(np.sum(report.evaluations > problem.budget)):
@@ -95,6 +98,14 @@ def _within_budget(number: int, file: RunFile, warnings: list[str]) -> Report:
         )
     if len(report.points) == 0:
         warnings.append(f"{file.source} is empty: scored as a run that found nothing")
+    if idle := report.idle_removals():
+        warnings.append(
+            f"{file.source}: {idle} row(s) remove a point that is not held. Write a point with the "
+            "same digits when it is added and when it is removed"
+        )
+    (final,) = report.held_at([problem.budget])
+    if words := blurred_by_rounding(problem.fun, final, problem.minimum, ACCURACIES[0]):
+        warnings.append(f"{file.source}: {words}")
     return Report(*(column[report.evaluations <= problem.budget] for column in report))
 
 

@@ -26,6 +26,6 @@ DAEA = (
 )  # fmt: skip
 
 
-def counterpart(method: str) -> str:
+def counterpart(method: str | None) -> str:
     """The published method to set beside a method: itself if it is one, or else the record."""
-    return method if method in TABLE_II else "rs-cmsa-esii"
+    return method if method and method in TABLE_II else "rs-cmsa-esii"

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rsjax._core.method import Method
 from rsjax._files import atomic
 from rsjax._version import __version__
 
-FORMAT, VERSION = "rsjax-summary", 2
+FORMAT, VERSION = "rsjax-summary", 3
 
 # What a summary's rows are called, and the measures that they usually have.
 _MEASURES = {
@@ -70,14 +69,9 @@ class Summary:
 
 
 def open_summary(
-    folder: Path | None,
-    parts: str,
-    method: Method,
-    settings: dict[str, Any],
-    measures: tuple[str, ...] = (),
+    folder: Path | None, parts: str, settings: dict[str, Any], measures: tuple[str, ...] = ()
 ) -> Summary:
     """A new summary, or the one in `folder` if that has the same settings."""
-    settings = settings | {"options": dataclasses.asdict(method)}
     summary = Summary(folder, settings, parts, {}, measures or _MEASURES[parts])
     if folder is None:
         return summary
@@ -88,7 +82,7 @@ def open_summary(
             )
         summary.write()
         return summary
-    saved = _read(path)
+    saved = read(path)
     for name, value in settings.items():
         if saved["settings"].get(name) != value:
             raise ValueError(
@@ -104,11 +98,17 @@ def method_in(folder: Path | None) -> str | None:
     """The name of the method of the study in a folder, if there is one."""
     if folder is None or not (path := folder / "summary.json").exists():
         return None
-    name = _read(path)["settings"].get("method")
+    name = read(path)["settings"].get("method")
     return name if isinstance(name, str) else None
 
 
-def _read(path: Path) -> dict[str, Any]:
+def rows_in(saved: dict[str, Any]) -> Any:
+    """The rows of a summary's file, whatever they are called."""
+    return next((saved[parts] for parts in _MEASURES if parts in saved), None)
+
+
+def read(path: Path) -> dict[str, Any]:
+    """What a summary's file holds, in the terms of the present version."""
     unreadable = ValueError(f"{path} is not an rsjax summary, or it is damaged: use another --out")
     try:
         saved = json.loads(path.read_bytes())
@@ -120,10 +120,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this rsjax reads versions up to {VERSION}: "
             "upgrade rsjax"
         )
-    tables = [
-        saved.get("settings"),
-        next(filter(lambda t: t is not None, map(saved.get, _MEASURES)), None),
-    ]
+    tables = saved.get("settings"), rows_in(saved)
     if form != FORMAT or not all(isinstance(table, dict) for table in tables):
         raise unreadable
     if isinstance(options := saved["settings"].get("options"), dict):
@@ -131,7 +128,27 @@ def _read(path: Path) -> dict[str, Any]:
         options.setdefault("pursuit", options.setdefault("newton", False) and static)
     if version == 1 and "shifts" in saved:
         saved["settings"]["shared_width"] = False
+    try:
+        for name, row in rows_in(saved).items():
+            row["records"] = row.get("records") or _records_before_3(saved["settings"], name, row)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise unreadable from error
     return saved
+
+
+def _records_before_3(settings: dict[str, Any], name: str, row: Any) -> list[dict[str, Any]]:
+    """Earlier versions kept only the final scores of each run."""
+    if "runs" in row:
+        labels = {"problem": row["problem"], "dimension": row["dimension"]}
+        return [
+            labels | {"instance": instance, "seed": settings["seeds"][0], "error": None} | scores
+            for instance, scores in zip(settings["instances"], row["runs"], strict=True)
+        ]
+    problem = float(name) if settings["benchmark"] == "mmpb" else int(name)
+    return [
+        {"problem": problem, "score": score, "seed": seed, "error": None}
+        for seed, score in zip(settings["seeds"], row["peak_ratios"], strict=True)
+    ]
 
 
 def _numbers_in(name: str) -> list[float]:

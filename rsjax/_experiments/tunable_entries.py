@@ -1,22 +1,18 @@
 """Entries to the tunable suite: a CSV file of final points for each run, and their scores."""
 
-import csv
 import dataclasses
 import itertools
 import math
 import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from rsjax._experiments import run_files
 from rsjax._experiments.run_files import RunFile
-from rsjax._experiments.scores import evaluated
+from rsjax._experiments.scores import blurred_by_rounding, evaluated
 from rsjax.benchmarks import Tunable, tunable
 from rsjax.benchmarks._tunable import DIMENSIONS, INSTANCES, PROBLEMS
 
@@ -72,8 +68,8 @@ class TunableEntry:
 def score_run(problem: Tunable, points: np.ndarray) -> dict[str, float]:
     """Each minimum earns by the best of the points nearest to it: 0 at an error of 1, 1 at 1e-5."""
     inside, credits = points[np.all(np.abs(points) <= 5, axis=1)], np.zeros(problem.count)
-    errors = evaluated(partial(_values, problem), inside) - problem.minimum
-    nearest = cdist(inside, problem.positions).argmin(axis=1)
+    errors = evaluated(problem, inside) - problem.minimum
+    nearest = np.linalg.norm(inside[:, None] - problem.positions[None], axis=2).argmin(axis=1)
     np.maximum.at(credits, nearest, -np.log10(np.clip(errors, 1e-5, 1)) / 5)
     ratio, f1 = credits.mean(), 2 * credits.sum() / (problem.count + len(points))
     return dict(zip(MEASURES, map(float, (ratio, f1, (ratio + f1) / 2)), strict=True))
@@ -87,20 +83,37 @@ def render(points: np.ndarray, values: np.ndarray) -> bytes:
 
 def parse(content: bytes, dimension: int, source: str) -> np.ndarray:
     """The points in a file. Their values are checked to be numbers and then ignored."""
-    points = []
-    for number, line in enumerate(run_files.decoded(content).splitlines(), start=1):
+    lines = enumerate(run_files.decoded(content).splitlines(), start=1)
+    rows = [(number, line) for number, line in lines if _cells(line.partition("#")[0])]
+    indexed, points = False, []
+    if rows and _is_header(first := rows[0][1], dimension):
+        indexed, rows = bool(re.match(r'("")?[,;\t]', first)), rows[1:]  # as pandas and R write
+    for number, line in rows:
         try:
-            spaced = re.sub(r"[;\t]", ",", line.strip())
-            cells = [cell for cell in next(csv.reader([spaced]), []) if cell.strip()]
-            row = [run_files.number(cell) for cell in cells]
-            if row and len(row) != dimension + 1:
-                raise ValueError(f"expected {dimension} coordinates and a value, got {len(row)}")
+            row = [run_files.number(cell) for cell in _cells(line.partition("#")[0])[indexed:]]
+            if len(row) != dimension + 1:
+                hint = " (write decimals with a point)" * ("," in line and len(row) > dimension + 2)
+                raise ValueError(
+                    f"expected {dimension} coordinates and a value, got {len(row)}{hint}"
+                )
             if not all(map(math.isfinite, row[:-1])):
                 raise ValueError("a coordinate is not finite")
-        except (ValueError, csv.Error) as error:
+        except ValueError as error:
             raise ValueError(f"{source}, line {number}: {error}, in {line[:80]!r}") from None
         points += row[:-1]
     return np.reshape(points, (-1, dimension))
+
+
+def _cells(line: str) -> list[str]:
+    return re.findall(r'[^\s,;"]+', line)
+
+
+def _is_header(line: str, dimension: int) -> bool:
+    """Whether it names the columns. With no names, pandas numbers them from 0."""
+    names = [name.strip(' "') for name in re.split(r"[,;\t]", line)]
+    words = [name for name in (names if len(names) > 1 else _cells(line)) if name]
+    numbers = [word for word in words if re.fullmatch(r"[-+.\d][-+.\deE]*|nan|inf", word, re.I)]
+    return len(words) > dimension and numbers == list(map(str, range(len(numbers))))
 
 
 def score_files(path: Path, listing: Sequence[RunFile]) -> TunableEntry:
@@ -113,12 +126,9 @@ def score_files(path: Path, listing: Sequence[RunFile]) -> TunableEntry:
         points = parse(file.read(), run.dimension, file.source)
         if len(points) == 0:
             warnings.append(f"{file.source} is empty: scored as a run that found nothing")
-        scores[run] = score_run(tunable(*run), points)
+        scores[run] = score_run(problem := tunable(*run), points)
+        if words := blurred_by_rounding(problem, points, problem.minimum, 1):
+            warnings.append(f"{file.source}: {words}")
     if missing := len(PROBLEMS) * len(INSTANCES) * len(DIMENSIONS) - len(files):
         warnings.insert(0, f"{path}: {missing} of the 960 runs are missing: the means omit them")
     return TunableEntry(path, scores, warnings)
-
-
-@jax.jit
-def _values(problem: Tunable, points: np.ndarray) -> jax.Array:
-    return jax.vmap(problem.fun)(points)

@@ -1,70 +1,83 @@
-"""Running a method on the tunable suite."""
+"""Running a solver on the tunable suite."""
 
-import time
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from rsjax._api.minimize import search
-from rsjax._core.method import Method
+from rsjax._api.minimize import search as run_search
+from rsjax._api.result import Result
+from rsjax._experiments.parts import ACCURACY, Part, Search
+from rsjax._experiments.reports import MOMENTS, Report
+from rsjax._experiments.scores import evaluated
 from rsjax._experiments.summary import Summary
+from rsjax._experiments.tasks import Attempt, Task
 from rsjax._experiments.tunable_entries import MEASURES, Run, render, score_run
-from rsjax._files import atomic
 from rsjax._problem.objective import checked_objective
 from rsjax._problem.settings import configure
 from rsjax._runtime.execution import Execution
-from rsjax.benchmarks import tunable
-
-ACCURACY = 1e-5  # that earns full credit
+from rsjax.benchmarks import Tunable, tunable
 
 
-def run_study(
-    summary: Summary,
-    groups: Sequence[Sequence[Run]],
-    seed: int,
-    method: Method,
-    execution: Execution,
-) -> Iterator[None]:
-    """Add each group, the instances of one problem in one dimension, unless it is there already."""
-    for runs in groups:
-        name, folder = f"{runs[0].problem}-{runs[0].dimension}", summary.folder
-        written = folder is not None and all((folder / run.file_name).exists() for run in runs)
-        if not (written and name in summary.rows):
-            summary.add(name, _solved(summary, runs, seed, method, execution))
-        yield
+class Group(Part):
+    """A run on each instance of one problem in one dimension."""
+
+    def __init__(self, runs: Sequence[Run], seed: int) -> None:
+        self._runs, self.name = runs, f"{runs[0].problem}-{runs[0].dimension}"
+        self.seeds, self.file_names = [seed] * len(runs), [run.file_name for run in runs]
+
+    @functools.cached_property
+    def _problems(self) -> list[Tunable]:
+        return [tunable(*run) for run in self._runs]
+
+    def task(self, run: int) -> Task:
+        problem = self._problems[run]
+        return Task(lambda x, _: problem(x), problem.bounds, problem.budget, 1, self.seeds[run])
+
+    def searched(self, search: Search) -> list[Attempt]:
+        """The search gets the function, the box, the budget and the accuracy."""
+        first = self._problems[0]
+        config = configure(
+            first.bounds, budget=first.budget, tol=ACCURACY, method=search.method, capacity=64
+        )
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *self._problems)
+        objective = checked_objective(lambda x, problem: problem(x), (), (batch,), len(self.seeds))
+        execution = Execution(jit=True, progress=False, **search.how)
+        results = run_search(config, objective, [*self.seeds], execution, False, list)
+        return [Attempt(_report_of(result), result.nfev) for result in results]
+
+    def scored(self, reports: Sequence[Report]) -> dict[str, Any]:
+        scores, records = [], []
+        for run, problem, report in zip(self._runs, self._problems, reports, strict=True):
+            each = [score_run(problem, x) for x in report.held_at(MOMENTS * problem.budget)]
+            scores.append(each[-1])
+            curve = [round(moment["score"], 4) for moment in each]
+            records.append(run._asdict() | each[-1] | {"curve": curve})
+        return {
+            "problem": self._runs[0].problem,
+            "dimension": self._runs[0].dimension,
+            **{name: float(np.mean([each[name] for each in scores])) for name in MEASURES},
+            "runs": scores,
+            "records": records,
+        }
+
+    def rendered(self, run: int, report: Report) -> bytes:
+        (points,) = report.held_at([np.inf])
+        return render(points, evaluated(self._problems[run], points))
 
 
 def scores_in(summary: Summary) -> dict[Run, dict[str, float]]:
     """The scores of every run that a summary holds."""
-    return {
-        Run(row["problem"], instance, row["dimension"]): scores
-        for row in summary.rows.values()
-        for instance, scores in zip(summary.settings["instances"], row["runs"], strict=True)
-    }
+    records = [record for row in summary.rows.values() for record in row["records"]]
+    return {Run(*map(record.get, Run._fields)): record for record in records}
 
 
-def _solved(
-    summary: Summary, runs: Sequence[Run], seed: int, method: Method, execution: Execution
-) -> dict[str, Any]:
-    """Run the instances as one batch. The search gets the function, the box and the rules."""
-    began, problems = time.perf_counter(), [tunable(*run) for run in runs]
-    bounds, budget = problems[0].bounds, problems[0].budget
-    config = configure(bounds, budget=budget, tol=ACCURACY, method=method, capacity=64)
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    objective = checked_objective(lambda x, problem: problem(x), (), (batch,), len(problems))
-    results = search(config, objective, [seed] * len(runs), execution, False, list)
-    scores = []
-    for run, problem, result in zip(runs, problems, results, strict=True):
-        scores.append(score_run(problem, result.minima))
-        if summary.folder is not None:
-            with atomic(summary.folder / run.file_name) as file:
-                file.write(render(result.minima, result.values))
-    return {
-        "problem": runs[0].problem,
-        "dimension": runs[0].dimension,
-        **{measure: float(np.mean([each[measure] for each in scores])) for measure in MEASURES},
-        "runs": scores,
-        "seconds": round(time.perf_counter() - began, 2),
-    }
+def _report_of(result: Result) -> Report:
+    """What the archive held as the run went on, and then the result."""
+    log = result._log
+    dropped_at = np.where(log.dropped_at > 0, log.dropped_at, np.inf)
+    moments = np.union1d(log.found_at, log.dropped_at)
+    sets = [(at, log.points[(log.found_at <= at) & (at < dropped_at)]) for at in moments]
+    return Report.of_sets([*sets, (result.nfev, result.minima)], log.points.shape[1])

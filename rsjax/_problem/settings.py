@@ -59,7 +59,7 @@ def configure(
 
     `capacity` is the number of rows in the archive. It changes the cost of a step, not the result.
     """
-    space, names = variables.parse(bounds)
+    space, naming = variables.parse(bounds)
     low, high, free, kinds = space
     if not free:
         raise ValueError("bounds fix every variable: give at least one of them low < high")
@@ -82,7 +82,8 @@ def configure(
         method=options,
         free=free,
         kinds=kinds,
-        names=names,
+        names=naming.names,
+        form=naming.form,
         capacity=checks.integer("capacity", capacity, 1, MOST_MINIMA),
     )
 
@@ -119,7 +120,7 @@ def configure_tracking(
 
 def naming_of(config: Config) -> Naming:
     """How the user's points look."""
-    return Naming(config.names, config.kinds)
+    return Naming(config.names, config.kinds, config.form)
 
 
 def restricted(config: Config, given: Any, x0: Any) -> tuple[Config, Constraints | None]:

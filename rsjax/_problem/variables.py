@@ -10,6 +10,7 @@ import numpy as np
 
 from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
+from rsjax._problem.forms import Form, Like, flattened
 
 MOST_GUESSES = 4_096
 
@@ -63,17 +64,22 @@ class _HasLimits(Protocol):
 
 
 _Range = Sequence[float] | Log | Periodic | Integer
-Bounds = Sequence[_Range] | Mapping[str, _Range] | np.ndarray | _HasLimits
+Bounds = Sequence[_Range] | Mapping[str, _Range | Like] | Like | np.ndarray | _HasLimits
 
 
-def parse(bounds: Any) -> tuple[Space, tuple[str, ...]]:
-    """The variables, and their names if they have any."""
-    names: tuple[str, ...] = ()
+def parse(bounds: Any) -> tuple[Space, "Naming"]:
+    """The variables, and how the user's points look."""
+    names: Sequence[str] = ()
     kinds: tuple[str, ...] = ()
+    form, entries = None, [bounds]
     if isinstance(bounds, Mapping):
-        names, bounds = tuple(bounds), list(bounds.values())
+        names, entries = tuple(bounds), list(bounds.values())
         if not all(isinstance(name, str) for name in names):
             raise TypeError(f"the keys of bounds must be strings, got {checks.shown(names)}")
+    if any(isinstance(each, Like) for each in entries):
+        names, bounds, form = flattened(bounds, [isinstance(each, Integer) for each in entries])
+    elif isinstance(bounds, Mapping):
+        bounds = entries
     if isinstance(bounds, Sequence) and any(isinstance(each, _Variable) for each in bounds):
         kinds = tuple(getattr(each, "_kind", Kind.PLAIN).value for each in bounds)
         bounds = [(each.low, each.high) if isinstance(each, _Variable) else each for each in bounds]
@@ -81,18 +87,22 @@ def parse(bounds: Any) -> tuple[Space, tuple[str, ...]]:
     for label, pair in zip(names or range(len(pairs)), pairs.tolist(), strict=True):
         checks.limits(f"bounds[{label!r}]", *pair)
     low, high = pairs[:, 0].copy(), pairs[:, 1].copy()
-    return Space(low, high, tuple(np.flatnonzero(low < high).tolist()), kinds), names
+    free = tuple(np.flatnonzero(low < high).tolist())
+    return Space(low, high, free, kinds), Naming(tuple(names), kinds, form)
 
 
 @dataclasses.dataclass(frozen=True)
 class Naming:
-    """Between the search's arrays and the user's points, which are dicts if there are names."""
+    """Between the search's arrays and the user's points: arrays, dicts by name, or pytrees."""
 
     names: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()
+    form: Form | None = None  # if the bounds held a `Like`
 
     def __call__(self, points: Any) -> Any:
         """One point or several in the user's form. A named integer is an int."""
+        if self.form is not None:
+            return self.form(points)
         if not self.names:
             return points
         named = {}
@@ -103,6 +113,11 @@ class Naming:
             named[name] = column
         return named
 
+    def without_integers(self, points: Any) -> Any:
+        """The same with floats for integers too, which can be NaN."""
+        form = None if self.form is None else self.form.with_slots(whole=False)
+        return Naming(self.names, form=form)(points)
+
     def labels(self, count: int) -> list[str]:
         """What to call each of `count` variables in a table or a plot."""
         names = [name if name.isprintable() else repr(name) for name in self.names]
@@ -110,6 +125,8 @@ class Naming:
 
     def rows(self, argument: str, points: Any, xp: Any = np) -> Any:
         """The user's points as an array. Named ones are a dict of columns or a list of dicts."""
+        if self.form is not None:
+            return self.form.rows(argument, points, xp)
         if isinstance(points, Sequence) and points and all(isinstance(p, Mapping) for p in points):
             return xp.stack([self.rows(argument, point, xp) for point in points])
         if hasattr(points, "keys") and self.names:

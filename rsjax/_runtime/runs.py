@@ -107,7 +107,7 @@ def start(machine: Machine, config: Config, seeds: Sequence[int]) -> Runs:
 def state_bytes(machine: Machine, config: Config) -> int:
     """The size of one run's state."""
     with own_settings():
-        blank = jax.eval_shape(machine.blank, config, np.zeros(2, np.uint32))
+        blank = jax.eval_shape(machine.blank, config.unnamed, np.zeros(2, np.uint32))
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(blank))
 
 

@@ -4,12 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rsjax._ops.linalg import total
+from rsjax.benchmarks import _counts
+from rsjax.benchmarks._calls import of_points
 from rsjax.benchmarks._composition import RECIPES, Composition
 from rsjax.benchmarks._data import official_rotations, official_shifts
 from rsjax.benchmarks._waves import cos_turns, versine
@@ -24,7 +29,7 @@ class Problem:
     Attributes:
         number: 1 to 20.
         name: What the function is called.
-        fun: The objective, of one point. For problems 11 to 20 it is a `Composition`.
+        fun: The objective, of a point or of several. For problems 11 to 20 it is a `Composition`.
         bounds: D (low, high) pairs.
         budget: The official number of evaluations.
         minimum: The value of the global minima. It and the next two are for scoring only.
@@ -34,7 +39,7 @@ class Problem:
 
     number: int
     name: str
-    fun: Callable[[Array], Array]
+    fun: Callable[[ArrayLike], Any]
     bounds: tuple[tuple[float, float], ...]
     budget: int
     minimum: float
@@ -45,6 +50,45 @@ class Problem:
     def dimension(self) -> int:
         """D."""
         return len(self.bounds)
+
+    def peak_ratio(
+        self, points: ArrayLike, mask: ArrayLike | None = None, accuracy: ArrayLike = 1e-5
+    ) -> Any:
+        """The share of the global minima that (n, D) points have found, by the organisers' count.
+
+        From best to worst, a point is kept unless it is within the `radius` of one that was kept.
+        It counts if its value is within the accuracy of the `minimum`. Rows outside the (n,) `mask`
+        or the box are left out. This is pure JAX, and computes in float64.
+        """
+        fun = self.fun if isinstance(self.fun, Composition) else jax.tree_util.Partial(self.fun)
+        facts = fun, np.array(self.bounds, float), self.minimum, self.count, self.radius
+        return _counts.peak_ratio(_share_found, facts, self.dimension, points, mask, accuracy)
+
+
+def _share_found(facts: Any, points: Array, mask: Array, accuracy: Array) -> Array:
+    fun, bounds, minimum, count, radius = facts
+    values = jnp.where(mask & _counts.inside(points, bounds), jax.vmap(fun)(points), jnp.nan)
+    order = jnp.argsort(values, stable=True)
+
+    def keep(kept: Array, index: Array) -> tuple[Array, None]:
+        near = _counts.squared_distances(points, points[index][None])[:, 0] <= radius**2
+        return kept.at[index].set(~jnp.isnan(values[index]) & ~jnp.any(kept & near)), None
+
+    kept, _ = lax.scan(keep, jnp.zeros_like(mask), order)
+    return jnp.minimum(jnp.sum(kept & (jnp.abs(values - minimum) <= accuracy)), count) / count
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Formula:
+    """A function with no data. Its `dimension` is None if it has a form for each."""
+
+    function: Callable[[Array], Array]
+    dimension: int | None
+
+    @of_points
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
 
 
 def _trap(x: Array) -> Array:
@@ -86,18 +130,19 @@ def _rastrigin(x: Array) -> Array:
     return total(10 + 9 * cos_turns(np.array([3.0, 4.0]) * x))
 
 
-_PLAIN = (
-    Problem(1, "Five-uneven-peak trap", _trap, ((0, 30),), 50_000, -200, 2, 0.01),
-    Problem(2, "Equal minima", _equal_minima, ((0, 1),), 50_000, -1, 5, 0.01),
-    Problem(3, "Uneven minima", _uneven_minima, ((0, 1),), 50_000, -1, 1, 0.01),
-    Problem(4, "Himmelblau", _himmelblau, ((-6, 6),) * 2, 50_000, -200, 4, 0.01),
-    Problem(5, "Six-hump camel back", _camel_back, ((-1.9, 1.9), (-1.1, 1.1)), 50_000,
-            -1.031628453489877, 2, 0.5),
-    Problem(6, "Shubert", _shubert, ((-10, 10),) * 2, 200_000, -186.7309088310239, 18, 0.5),
-    Problem(7, "Vincent", _vincent, ((0.25, 10),) * 2, 200_000, -1, 36, 0.2),
-    Problem(8, "Shubert", _shubert, ((-10, 10),) * 3, 400_000, -2709.093505572820, 81, 0.5),
-    Problem(9, "Vincent", _vincent, ((0.25, 10),) * 3, 400_000, -1, 216, 0.2),
-    Problem(10, "Modified Rastrigin", _rastrigin, ((0, 1),) * 2, 200_000, 2, 12, 0.01),
+# The name, the function, the box, the budget, the least value, the count and the radius.
+_PLAIN: tuple[Any, ...] = (
+    ("Five-uneven-peak trap", _trap, ((0, 30),), 50_000, -200, 2, 0.01),
+    ("Equal minima", _equal_minima, ((0, 1),), 50_000, -1, 5, 0.01),
+    ("Uneven minima", _uneven_minima, ((0, 1),), 50_000, -1, 1, 0.01),
+    ("Himmelblau", _himmelblau, ((-6, 6),) * 2, 50_000, -200, 4, 0.01),
+    ("Six-hump camel back", _camel_back, ((-1.9, 1.9), (-1.1, 1.1)), 50_000,
+     -1.031628453489877, 2, 0.5),
+    ("Shubert", _shubert, ((-10, 10),) * 2, 200_000, -186.7309088310239, 18, 0.5),
+    ("Vincent", _vincent, ((0.25, 10),) * 2, 200_000, -1, 36, 0.2),
+    ("Shubert", _shubert, ((-10, 10),) * 3, 400_000, -2709.093505572820, 81, 0.5),
+    ("Vincent", _vincent, ((0.25, 10),) * 3, 400_000, -1, 216, 0.2),
+    ("Modified Rastrigin", _rastrigin, ((0, 1),) * 2, 200_000, 2, 12, 0.01),
 )  # fmt: skip
 
 # The family and the dimension of problems 11 to 20.
@@ -110,7 +155,9 @@ def cec2013(number: int) -> Problem:
     if number not in NUMBERS:
         raise ValueError(f"the CEC'2013 problems are numbered 1 to 20, got {number!r}")
     if number <= len(_PLAIN):
-        return _PLAIN[number - 1]
+        name, function, bounds, *rules = _PLAIN[number - 1]
+        formula = _Formula(function, None if function in (_shubert, _vincent) else len(bounds))
+        return Problem(number, name, formula, bounds, *rules)
     family, dimension = _COMPOSED[number - 11]
     count = len(RECIPES[family].widths)
     fun = Composition(

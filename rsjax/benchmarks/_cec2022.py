@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rsjax._ops.control import row
+from rsjax.benchmarks import _counts
+from rsjax.benchmarks._calls import checked_time, of_points
 from rsjax.benchmarks._composition import RECIPES, Composition
 from rsjax.benchmarks._data import official_rotations, official_shifts
 from rsjax.benchmarks._matlab import Twister
@@ -24,6 +27,7 @@ _SETTINGS = (
     *((8, mode, 5) for mode in range(1, 9)),
     *((function, 1, 10) for function in range(1, 9)),
 )
+_RADIUS = 0.05  # within which a point may have found a minimum
 _GLOBAL_CONES, _TOP = 4, 75.0
 _DIAGONAL_CONES = {2: ((-3, -2, 2, 3), 12), 3: ((-2.5, -1.5, 0.5, 4.5), 5), 4: ((-3, -1, 1, 3), 5)}
 _PERIOD, _PHASE = 12, 0.5315515034978348  # of the recurrent modes
@@ -36,9 +40,19 @@ class MovingComposition:
 
     steps: Composition
 
-    def __call__(self, x: ArrayLike, t: ArrayLike) -> Array:
-        """The value at one point of shape (D,), at time step t."""
-        return row(self.steps, jnp.asarray(t))(x)
+    @property
+    def dimension(self) -> int:
+        """D."""
+        return self.steps.dimension
+
+    @property
+    def _length(self) -> int:
+        return self.steps.shifts.shape[-3]
+
+    @of_points
+    def __call__(self, x: Array, t: Array) -> Array:
+        """The value at a point of shape (D,), or at each of (..., D) points, at time step t."""
+        return row(self.steps, t)(x)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,13 +70,29 @@ class DynamicProblem:
 
     number: int
     name: str
-    fun: Callable[[ArrayLike, ArrayLike], Array]
+    fun: Callable[[ArrayLike, ArrayLike], Any]
     minimum: float
     positions: np.ndarray
     active: np.ndarray
 
-    def __call__(self, x: ArrayLike, t: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike, t: ArrayLike) -> Any:
         return self.fun(x, t)
+
+    def peak_ratio(
+        self,
+        points: ArrayLike,
+        mask: ArrayLike | None = None,
+        accuracy: ArrayLike = 1e-5,
+        *,
+        t: ArrayLike,
+    ) -> Any:
+        """The share of the minima of time step t that (n, D) points have found.
+
+        A point finds each minimum within 0.05 of it, if its value is within the accuracy. Rows
+        outside the (n,) `mask` are left out. This is pure JAX, and computes in float64.
+        """
+        facts = self.fun, self.minimum, self.positions, self.active, checked_time(t, self.steps)
+        return _counts.peak_ratio(_share_found, facts, self.dimension, points, mask, accuracy)
 
     @property
     def dimension(self) -> int:
@@ -83,6 +113,13 @@ class DynamicProblem:
     def budget(self) -> int:
         """The official number of evaluations in each."""
         return 5_000 * self.dimension
+
+
+def _share_found(facts: Any, points: Array, mask: Array, accuracy: Array) -> Array:
+    fun, minimum, positions, active, t = facts
+    good = mask & (fun(points, t) - minimum < accuracy)
+    near = _counts.squared_distances(points, positions[t]) < _RADIUS**2
+    return jnp.sum(jnp.any(good[:, None] & near, axis=0) & active[t]) / jnp.sum(active[t])
 
 
 @functools.cache

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from rsjax._ops.linalg import matmul, squared_norm
 from rsjax._ops.xla import at_current_precision
+from rsjax.benchmarks._calls import of_points
 from rsjax.benchmarks._components import COMPONENTS
 
 
@@ -48,10 +48,16 @@ class Composition:
     family: int = dataclasses.field(metadata={"static": True})
     active: Array | np.ndarray | None = None
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """The value at one point of shape (D,)."""
+    @property
+    def dimension(self) -> int:
+        """D."""
+        return self.shifts.shape[-1]
+
+    @of_points
+    def __call__(self, x: Array) -> Array:
+        """The value at a point of shape (D,), or at each of (..., D) points."""
         recipe, shifts = RECIPES[self.family], at_current_precision(self.shifts)
-        offsets = jnp.asarray(x)[None] - shifts
+        offsets = x[None] - shifts
         heights = 2000 * self._components(offsets) / self._components(jnp.full_like(shifts, 5))
         variances = 2 * shifts.shape[1] * np.array(recipe.widths, float) ** 2
         weights = jnp.exp(-squared_norm(offsets) / variances)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rsjax._ops.control import row
+from rsjax._ops.derivatives import by_jacobians
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.xla import apart
+from rsjax.benchmarks import _counts
+from rsjax.benchmarks._calls import checked_time, of_points
 
 _SPACING = 0.1  # between any two cones
 _MOST_MOVES = 100  # of one cone, to get clear of the others
@@ -40,9 +44,19 @@ class MovingPeaks:
     widths: Array | np.ndarray
     global_count: int = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: ArrayLike, t: ArrayLike) -> Array:
-        """The value at one point of shape (D,), at time step t."""
-        x, tables = jnp.asarray(x), self._at(t)
+    @property
+    def dimension(self) -> int:
+        """D."""
+        return self.positions.shape[-1]
+
+    @property
+    def _length(self) -> int:
+        return self.positions.shape[-3]
+
+    @of_points
+    def __call__(self, x: Array, t: Array) -> Array:
+        """The value at a point of shape (D,), or at each of (..., D) points, at time step t."""
+        tables = self._at(t)
         if len(tables[0]) <= _FEW_CONES or len(x) > _MOST_TERMS or tables[0].dtype != jnp.float64:
             return -jnp.max(_heights_at(x, *tables))
         highest = _highest(*lax.stop_gradient((x, *tables)))
@@ -50,13 +64,36 @@ class MovingPeaks:
 
     def cones(self, x: ArrayLike, t: ArrayLike) -> Array:
         """The height of each cone at a point. At its tip a cone's gradient in x is taken as 0."""
-        return _heights_at(jnp.asarray(x), *self._at(t))
+        return _heights_at(jnp.asarray(x), *self._at(checked_time(t, self._length)))
+
+    def peak_ratio(
+        self,
+        points: ArrayLike,
+        mask: ArrayLike | None = None,
+        accuracy: ArrayLike = 1e-5,
+        *,
+        t: ArrayLike,
+    ) -> Any:
+        """The share of the global cones that (n, D) points have found, in pure JAX and float64.
+
+        A point finds the global cone that is highest there, if its value is within the accuracy of
+        the least. Rows outside the (n,) `mask` are left out.
+        """
+        facts = self, checked_time(t, self._length)
+        return _counts.peak_ratio(_share_found, facts, self.dimension, points, mask, accuracy)
 
     def _at(self, t: ArrayLike) -> tuple[Array, ...]:
         return tuple(
             lax.dynamic_index_in_dim(table, jnp.asarray(t), keepdims=False)
             for table in (self.positions, self.heights, self.widths)
         )
+
+
+def _share_found(facts: Any, points: Array, mask: Array, accuracy: Array) -> Array:
+    peaks, t = facts
+    cones = jax.vmap(peaks.cones, (0, None))(points, t)[:, : peaks.global_count]
+    good = mask & (t < peaks._length) & (jnp.max(cones, axis=1) >= peaks.heights[t, 0] - accuracy)
+    return _counts.share_hit(jnp.argmax(cones, axis=1), good, peaks.global_count)
 
 
 def _heights_at(x: Array, positions: Array, heights: Array, widths: Array) -> Array:
@@ -90,7 +127,8 @@ def mmpb(
     """An instance of MMPB(D, G, L) on [−box, box]^D, whose cones move by `shift` at each change.
 
     With `shared_width` the global cones all have the first one's width, and are otherwise the same.
-    It is pure: `vmap` it over keys, or over `shift`, to get a batch of instances.
+    It is pure: `vmap` it over keys, or over `shift`, to get a batch of instances. It is
+    differentiable in `shift` and `box`.
     """
     counts = {"dimension": dimension, "global_count": global_count, "steps": steps}
     for name, count in (counts | {"local_count": local_count}).items():
@@ -116,21 +154,9 @@ def _generate(
 ) -> MovingPeaks:
     cones = global_count + local_count
     keys = iter(jax.random.split(key, 6))
-
-    def anywhere(key: Array, _: Array) -> Array:
-        return jax.random.uniform(key, (dimension,), minval=-box, maxval=box)
-
-    def nearby(key: Array, position: Array) -> Array:
-        direction = jax.random.uniform(key, (dimension,), minval=-0.5, maxval=0.5)
-        moved = position + shift * direction / jnp.sqrt(squared_norm(direction))
-        return jnp.abs((moved - box) % (4 * box) - 2 * box) - box  # reflected at both walls
-
-    unplaced = jnp.full((cones, dimension), jnp.inf, float)
-    positions = _history(
-        _moved(next(keys), unplaced, anywhere),
-        lambda old, key: _moved(key, old, nearby),
-        jax.random.split(next(keys), steps - 1),
-    )
+    # The loops that keep the cones apart have only a forward derivative.
+    walks = by_jacobians(functools.partial(_walks, cones, dimension, steps), jax.jacfwd)
+    positions = walks(next(keys), next(keys), jnp.asarray(shift, float), jnp.asarray(box, float))
     top = _history(
         jnp.array(50, float),
         lambda old, noise: jnp.clip(old + 7 * noise, 35, 70),
@@ -144,6 +170,26 @@ def _generate(
     deficits = jax.random.uniform(next(keys), (steps, local_count), minval=5, maxval=20)
     heights = jnp.hstack([jnp.tile(top, (1, global_count)), jnp.clip(top - deficits, 30, 70)])
     return MovingPeaks(positions, heights, widths, global_count)
+
+
+def _walks(
+    cones: int, dimension: int, steps: int, first: Array, later: Array, shift: Array, box: Array
+) -> Array:
+    """(steps, cones, D) positions, from a key for the first step and one for the later ones."""
+
+    def anywhere(key: Array, _: Array) -> Array:
+        return jax.random.uniform(key, (dimension,), minval=-box, maxval=box)
+
+    def nearby(key: Array, position: Array) -> Array:
+        direction = jax.random.uniform(key, (dimension,), minval=-0.5, maxval=0.5)
+        moved = position + shift * direction / jnp.sqrt(squared_norm(direction))
+        return jnp.abs((moved - box) % (4 * box) - 2 * box) - box  # reflected at both walls
+
+    return _history(
+        _moved(first, jnp.full((cones, dimension), jnp.inf, float), anywhere),
+        lambda old, key: _moved(key, old, nearby),
+        jax.random.split(later, steps - 1),
+    )
 
 
 def _history(first: Array, change: Callable[[Array, Array], Array], draws: Array) -> Array:

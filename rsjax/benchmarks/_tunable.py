@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rsjax._ops.linalg import squared_norm
-from rsjax.benchmarks import _tunable_instances
+from rsjax.benchmarks import _counts, _tunable_instances
+from rsjax.benchmarks._calls import of_points
 from rsjax.benchmarks._components import weierstrass
 from rsjax.benchmarks._waves import cos_turns, versine
 
@@ -40,13 +41,14 @@ class Tunable:
     radii: Array | np.ndarray
     number: int = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """The value at one point of shape (D,). It needs float64 to resolve the scored accuracy."""
-        offsets = jnp.asarray(x)[None] - self.positions
+    @of_points
+    def __call__(self, x: Array) -> Array:
+        """The value at a point of shape (D,), or at each of (..., D) points."""
+        offsets = x[None] - self.positions
         remoteness = 4 * squared_norm(offsets) / self.radii**2
         weights = jnp.exp(jnp.maximum(jnp.min(remoteness) - 1, 0) - remoteness)
         most = jnp.max(weights)
-        weights = jnp.where(weights <= most - 1e-14, weights * (1 - most**10), weights)
+        weights = jnp.where(most - weights >= 1e-14, weights * (1 - most**10), weights)
         z = (
             jnp.einsum("kd,kde->ke", offsets, self.rotations, precision="highest")
             / self._basic.width
@@ -54,8 +56,18 @@ class Tunable:
         values = self._basic.function(z, jnp.asarray(self.hardness)[:, None])
         return self.minimum + jnp.sum(weights * values) / jnp.sum(weights)
 
+    def peak_ratio(
+        self, points: ArrayLike, mask: ArrayLike | None = None, accuracy: ArrayLike = 1e-5
+    ) -> Any:
+        """The share of the global minima that (n, D) points have found, in pure JAX and float64.
+
+        A point finds the minimum that is nearest to it, if its value is within the accuracy. Rows
+        outside the (n,) `mask` or the box are left out.
+        """
+        return _counts.peak_ratio(_share_found, self, self.dimension, points, mask, accuracy)
+
     @property
-    def fun(self) -> Callable[[ArrayLike], Array]:
+    def fun(self) -> Callable[[ArrayLike], Any]:
         """The objective, under the name that it has in a `Problem`."""
         return self
 
@@ -92,6 +104,13 @@ class Tunable:
     @property
     def _basic(self) -> "_Basic":
         return _BASICS[(self.number - 1) % len(_BASICS)]
+
+
+def _share_found(problem: Tunable, points: Array, mask: Array, accuracy: Array) -> Array:
+    good = mask & _counts.inside(points, problem.bounds)
+    good &= problem(points) - problem.minimum <= accuracy
+    nearest = jnp.argmin(_counts.squared_distances(points, jnp.asarray(problem.positions)), axis=1)
+    return _counts.share_hit(nearest, good, problem.count)
 
 
 def tunable(problem: int, instance: int, dimension: int) -> Tunable:

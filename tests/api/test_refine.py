@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, MINIMA, assert_same_points, himmelblau
+from jax.experimental.ode import odeint
 
 import rsjax
 
@@ -85,3 +86,57 @@ def test_polish_reaches_rounding_within_the_budget():
     assert result.nfev == 5_700 + result.njev + 4 <= 6_000
     assert rsjax.minimize(himmelblau, BOX, budget=6_000).njev == 0
     assert rsjax.minimize(himmelblau, BOX, budget=30, polish=True).nfev <= 30
+
+
+@pytest.mark.parametrize("roots", [False, True])
+def test_neither_the_box_nor_the_units_matter(roots):
+    """This is in float32. The solution is (a, 1000 a), and the second variable is coupled."""
+
+    def misses(x, a):
+        return jnp.array([x[0] - a, x[1] / 1e3 - x[0]])
+
+    def solution(a):
+        fun = misses if roots else lambda x, a: jnp.sum(misses(x, a) ** 2)
+        return rsjax.refine(fun, [[2.1, 1.9e3]], [(0, 1e7), (1e3, 3e3)], (a,), roots=roots)[0]
+
+    point, slope = jax.jit(lambda a: jax.jvp(solution, (a,), (1.0,)))(2.0)
+    np.testing.assert_allclose([point, slope], [[2, 2e3], [1, 1e3]], rtol=1e-4)
+
+
+def by_an_ode(rate):
+    return odeint(lambda y, _, k: -k * y, 1.0, jnp.array([0.0, 1.0]), rate)[1]
+
+
+def by_a_series(rate):
+    def add(terms):
+        count, term, total = terms
+        return count + 1, -term * rate / count, total + term
+
+    return jax.lax.while_loop(lambda terms: abs(terms[1]) > 1e-17, add, (1.0, 1.0, 0.0))[2]
+
+
+@pytest.mark.parametrize(
+    ("decay", "mode", "roots"),
+    [(by_an_ode, jax.jacfwd, False), (by_a_series, jax.grad, False), (by_an_ode, jax.grad, True)],
+)
+def test_a_function_with_one_mode_gives_derivatives_in_both(decay, mode, roots, x64):
+    """The rate at which 1 decays to y in unit time is -ln y."""
+
+    def rate(y):
+        def fun(x):
+            return (decay(x[0]) - y) ** (1 if roots else 2)
+
+        return rsjax.refine(fun, [[1.2]], [(0, 3)], roots=roots)[0, 0]
+
+    assert jax.jit(mode(rate))(0.25) == pytest.approx(-4, rel=1e-4)
+
+
+def test_a_float32_model_and_a_key_are_polished_as_the_caller_sees_them():
+    state, key = jnp.zeros(()), jax.random.key(3)
+
+    def recurrent(x):
+        return (jax.lax.scan(lambda h, _: (h / 2 + x[0], None), state, length=3)[0] - 7) ** 2
+
+    assert rsjax.refine(recurrent, [[3.9]], [(0, 9)]) == pytest.approx(4, abs=1e-5)
+    point = rsjax.refine(lambda x: (x[0] - jax.random.uniform(key)) ** 2, [[0.5]], [(0, 1)])
+    assert point == pytest.approx(float(jax.random.uniform(key)), abs=1e-6)

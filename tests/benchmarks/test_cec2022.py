@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-from rsjax._experiments.cec2022_study import found
 from rsjax.benchmarks import cec2022
 from rsjax.benchmarks._matlab import Twister
 
@@ -69,8 +68,9 @@ def test_a_minimum_counts_once_by_its_place_and_its_value():
     points = np.array(
         [tips[0], tips[0], tips[1] + 5e-5 * step, tips[2] + 5e-4 * step, tips[3] + step]
     )
-    assert found(problem, 0, points).tolist() == [3, 2, 1]
-    assert found(problem, 0, points[:0]).tolist() == [0, 0, 0]
+    ratios = problem.peak_ratio(points, accuracy=np.array([1e-3, 1e-4, 1e-5]), t=0)
+    assert (4 * ratios).tolist() == [3, 2, 1]
+    assert problem.peak_ratio(points[:0], t=0) == 0
 
 
 def test_an_unknown_problem():

@@ -39,7 +39,7 @@ def test_a_killed_study_resumes_and_scores_like_an_unbroken_one(tmp_path, capsys
         f"problem00{p}run00{r}.dat" for p in (2, 4) for r in (1, 2, 3)
     ]
     summary = summary_in(whole)
-    assert (summary["mean_peak_ratio"], summary["format_version"]) == (1, 2)
+    assert (summary["mean_peak_ratio"], summary["format_version"]) == (1, 3)
     assert summary["problems"]["4"]["evaluations"] == [50_000] * 3
     assert "Himmelblau  2  1.000 +- 0.000  1.000" in capsys.readouterr().out
 

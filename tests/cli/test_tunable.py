@@ -4,6 +4,7 @@ import json
 import shutil
 import zipfile
 
+import numpy as np
 import pytest
 from helpers import DATA
 
@@ -50,8 +51,12 @@ def test_a_version_2_folder_opens(tmp_path, capsys, compilations):
         (NAME, CLEAN.encode()),
         ("pid09_pin_01_dim_02.csv", CLEAN.replace("\n", "\r\n\r\n").encode("utf-8-sig")),
         (NAME.upper(), CLEAN.replace(",", ";").encode("utf-16")),
+        (NAME, f"# x y f\n{CLEAN.replace(',', ' ')}".encode()),
+        (NAME, f"0,1,2\n{CLEAN}".encode()),
+        (NAME, f'"x 1","x 2","value"\n{CLEAN}'.encode()),
+        (NAME, "".join([",0,1,2\n", *(f"7,{row}\n" for row in CLEAN.split())]).encode()),
     ],
-    ids=["clean", "windows", "spreadsheet"],
+    ids=["clean", "windows", "spreadsheet", "savetxt", "pandas", "names", "index"],
 )
 def test_a_worked_score(name, content, tmp_path, score):
     with zipfile.ZipFile(tmp_path / "entry.zip", "w") as archive:
@@ -76,3 +81,13 @@ def test_entries_are_compared_only_within_a_suite(tmp_path, score):
     (pair,) = score(DATA / "tunable-v2", tmp_path)["comparisons"]
     assert pair["score"]["difference"] == pytest.approx(0.65)
     assert "different suites" in score(tmp_path, DATA / "cec2013-v1")
+
+
+def test_points_that_were_rounded_too_far_get_a_warning(tmp_path, score):
+    def warnings_with(digits):
+        points = tunable(7, 1, 2).positions  # of Weierstrass's function, which is sharp
+        np.savetxt(tmp_path / "pid07 pin01 dim2.csv", np.c_[points, points[:, 0]], f"%.{digits}g")
+        return " ".join(score(tmp_path)["warnings"])
+
+    assert "only 5 digits" in warnings_with(5)
+    assert "digits" not in warnings_with(17)

@@ -5,9 +5,9 @@ from helpers import MINIMA
 import rsjax
 from rsjax._api.result import Record
 from rsjax._experiments import competition
-from rsjax._experiments.mmpb_study import peak_ratios
-from rsjax._experiments.scores import Report, count_found, score_run
-from rsjax.benchmarks import MovingPeaks, cec2013
+from rsjax._experiments.reports import Report
+from rsjax._experiments.scores import count_found, score_run
+from rsjax.benchmarks import cec2013
 
 EQUAL_MINIMA = cec2013(2)  # at 0.1, 0.3, … 0.9, with a radius of 0.01 and a budget of 50,000
 
@@ -61,20 +61,9 @@ def result_with(points, found_at, dropped_at):
 
 def test_a_file_holds_every_change_exactly():
     result = result_with(MINIMA / 3, [10, 20, 30, 40], [30, 0, 0, 0])
-    text = competition.render(*competition.report_of(result))
+    text = competition.render(competition.report_of(result), np.full(5, -200))
     assert text.splitlines()[0] == b"1 0.66666666666666663 = 200 @ 10 0 1"
     report = competition.parse(text, 2, "file")
     np.testing.assert_array_equal(report.points, MINIMA[[0, 1, 0, 2, 3]] / 3)
     assert report.evaluations.tolist() == [10, 20, 30, 30, 40]
     assert report.actions.tolist() == [1, 1, -1, 1, 1]
-
-
-@pytest.mark.parametrize(
-    ("points", "ratio"), [([0, 1], 1), ([0, 1e-7], 0.5), ([0, 1.001], 0.5), ([5], 0)]
-)
-def test_the_mmpb_peak_ratio_counts_distinct_global_cones(points, ratio):
-    peaks = MovingPeaks(
-        np.array([[[0.0], [1], [5]]]), np.array([[50, 50, 45]]), np.full((1, 3), 9), 2
-    )
-    result = result_with(np.reshape(points, (-1, 1)), [1] * len(points), [0] * len(points))
-    assert peak_ratios(peaks, [result]).tolist() == [ratio]

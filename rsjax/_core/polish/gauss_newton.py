@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_BALANCINGS = 12
+
 
 def polish_root(
     fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: int
@@ -15,12 +17,13 @@ def polish_root(
 
     def linearised(point: Array) -> tuple[Array, Array]:
         """The weights of the equations, and the map from their residuals to the step."""
-        jacobian = lax.stop_gradient(jax.jacfwd(fun)(point)) * width[None]
-        sizes = jnp.max(jnp.abs(jacobian), axis=1)
-        weights = jnp.where(sizes > 0, 1 / sizes, 0)
-        return weights, -width[:, None] * jnp.linalg.pinv(jacobian * weights[:, None]) * weights[
-            None
-        ]
+        jacobian, units = lax.stop_gradient(jax.jacfwd(fun)(point)), width
+        # Rows and columns are scaled in turn to sum to 1, so that neither's units decide the rank.
+        for _ in range(_BALANCINGS):
+            weights = _reciprocal(jnp.sum(jnp.abs(jacobian) * units[None], axis=1))
+            units = (width > 0) * _reciprocal(jnp.sum(jnp.abs(jacobian) * weights[:, None], axis=0))
+        inverse = jnp.linalg.pinv(weights[:, None] * jacobian * units[None])
+        return weights, -units[:, None] * inverse * weights[None]
 
     def times(matrix: Array, vector: Array) -> Array:
         return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
@@ -45,3 +48,7 @@ def polish_root(
         step = times(solver, fun(point) - still)
         point += step - lax.stop_gradient(step)
     return point
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return jnp.where(sizes > 0, 1 / sizes, 0)

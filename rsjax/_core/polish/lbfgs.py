@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from rsjax._core.lengths import LOCAL, RESOLVED
 from rsjax._ops.control import choose
+from rsjax._ops.derivatives import can_trace
 
 
 class _Descent(NamedTuple):
     point: Array  # (D,) the last point accepted
     value: Array  # ()
-    slope: Array  # (D,) the gradient in units of the box, zero where a bound holds the variable
-    move: Array  # (D,) the next step to try, in units of the box
+    slope: Array  # (D,) the gradient in the descent's units, zero where a bound holds the variable
+    move: Array  # (D,) the next step to try, in those units
     memory: Any  # optax's L-BFGS state
     calls: Array  # ()
 
@@ -27,7 +28,6 @@ def polish(
 
     The derivative is that of the root of the gradient, over the variables not held at a bound.
     """
-    width = jnp.where(high > low, high - low, 1)
 
     def free(point: Array) -> Array:
         return ~_held(point, jax.grad(fun)(point), low, high)
@@ -35,18 +35,46 @@ def polish(
     def stationarity(point: Array) -> Array:
         moves = free(lax.stop_gradient(point))
         gradient = jax.grad(fun)(jnp.where(moves, point, lax.stop_gradient(point)))
-        return jnp.where(moves, gradient * width, 0)
+        return jnp.where(moves, gradient, 0)
 
     def solve(_: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
-        point, calls = descend(jax.value_and_grad(fun), start, low, high, max_calls)
+        curvatures = _curvatures(fun, start)
+        point, calls = descend(jax.value_and_grad(fun), start, low, high, max_calls, curvatures)
         return point, (calls.astype(float), ((point > low) & (point < high)).astype(float))
 
     def solve_linear(hessian: Callable[[Array], Array], right: Array) -> Array:
-        scaled = jax.jacfwd(hessian)(jnp.zeros_like(right)) * width[None]
-        return width * jnp.matmul(jnp.linalg.pinv(scaled), right, precision=lax.Precision.HIGHEST)
+        matrix = jax.jacfwd(hessian)(jnp.zeros_like(right))
+        # With a diagonal of ones, what the pseudo-inverse takes for zero depends on no unit.
+        diagonal = lax.stop_gradient(jnp.abs(jnp.diag(matrix)))
+        units = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
+        inverse = jnp.linalg.pinv(units[:, None] * matrix * units[None])
+        return units * jnp.matmul(inverse, units * right, precision=lax.Precision.HIGHEST)
 
     point, (calls, inside) = lax.custom_root(stationarity, start, solve, solve_linear, has_aux=True)
     return jnp.where(inside > 0, point, lax.stop_gradient(point)), calls.astype(int)
+
+
+def _curvatures(fun: Callable[[Array], Array], point: Array) -> Array | None:
+    """The diagonal of the Hessian, if there is one."""
+
+    def diagonal(point: Array) -> Array:
+        product = jax.linearize(jax.grad(fun), point)[1]
+        return lax.map(lambda axis: jnp.sum(axis * product(axis)), jnp.eye(len(point)))
+
+    return diagonal(point) if can_trace(diagonal, point) else None
+
+
+def _units(curvatures: Array | None, width: Array) -> tuple[Array, Array]:
+    """A length for each variable in which its curvature is 1, and whether any is known.
+
+    One with no curvature gets the share of its width that the others have on average.
+    """
+    if curvatures is None:
+        return width, jnp.array(False)
+    shares = -jnp.log(jnp.abs(curvatures)) / 2 - jnp.log(width)
+    known = jnp.isfinite(shares)
+    mean = jnp.sum(jnp.where(known, shares, 0)) / jnp.maximum(jnp.sum(known), 1)
+    return width * jnp.exp(jnp.where(known, shares, mean)), jnp.any(known)
 
 
 def _held(point: Array, gradient: Array, low: Array, high: Array) -> Array:
@@ -59,48 +87,57 @@ def descend(
     low: Array,
     high: Array,
     max_calls: Array | int,
+    curvatures: Array | None = None,
 ) -> tuple[Array, Array]:
-    """`polish` without a derivative of its own."""
+    """`polish` without a derivative of its own.
+
+    With the `curvatures` of the variables at the start, the box only limits the steps.
+    """
     import optax  # slow to import, and most programs never polish
 
     lbfgs, eps = optax.scale_by_lbfgs(), jnp.finfo(start.dtype).eps
     width = jnp.where(high > low, high - low, 1)
+    units, curved = _units(curvatures, width)
+
+    def reach_of(move: Array) -> Array:
+        return jnp.max(jnp.abs(move) * units / width)
 
     def look(point: Array) -> tuple[Array, Array]:
         value, gradient = value_and_grad(point)
         gradient = jnp.where(_held(point, gradient, low, high), 0, gradient)
-        return value.astype(float), gradient * width
+        return value.astype(float), gradient * units
 
     def aim(point: Array, slope: Array, memory: Any, reach: Array | float) -> tuple[Array, Any]:
-        newton, learned = lbfgs.update(slope, memory, point / width)
+        newton, learned = lbfgs.update(slope, memory, point / units)
         newton = jnp.where(_held(point, slope, low, high), 0, newton)
         # Without curvature, or with the wrong sign of it, forget it all and go straight down.
         usable = (memory.count > 0) & (jnp.sum(newton * slope) > 0) & jnp.all(jnp.isfinite(newton))
         direction = jnp.where(usable, newton, slope)
-        length = jnp.max(jnp.abs(direction))
-        scale = jnp.where(usable, jnp.minimum(1, reach / length), reach / length)
-        afresh = lbfgs.update(slope, lbfgs.init(point), point / width)[1]
+        length = reach_of(direction)
+        scale = jnp.where(usable | curved, jnp.minimum(1, reach / length), reach / length)
+        afresh = lbfgs.update(slope, lbfgs.init(point), point / units)[1]
         return -scale * direction, choose(usable, learned, afresh)
 
     def target(descent: _Descent) -> Array:
-        return jnp.clip(descent.point + descent.move * width, low, high)
+        return jnp.clip(descent.point + descent.move * units, low, high)
 
     def attempt(old: _Descent) -> _Descent:
         point = target(old)
         value, slope = look(point)
-        promised = jnp.sum(old.slope * (point - old.point) / width)
+        promised = jnp.sum(old.slope * (point - old.point) / units)
         lower = value < old.value + 1e-4 * jnp.minimum(promised, 0)
         # Once the values agree to rounding, only the gradient can still show progress.
         level = value <= old.value + 4 * eps * jnp.abs(old.value)
         flatter = jnp.sum(slope**2) < 0.8 * jnp.sum(old.slope**2)
-        reach = jnp.clip(4 * jnp.max(jnp.abs(old.move)), RESOLVED, LOCAL)
+        reach = jnp.clip(4 * reach_of(old.move), RESOLVED, LOCAL)
         onward = _Descent(point, value, slope, *aim(point, slope, old.memory, reach), old.calls + 1)
         shorter = old._replace(move=old.move / 4, calls=old.calls + 1)
         return choose(lower | (level & flatter), onward, shorter)
 
     def going(descent: _Descent) -> Array:
         # A NaN step, from a gradient that is zero or not finite, fails the comparison too.
-        shift = jnp.abs(target(descent) - descent.point) / (jnp.abs(descent.point) + eps * width)
+        sizes = jnp.abs(descent.point) + eps * jnp.minimum(width, jnp.abs(start) + units)
+        shift = jnp.abs(target(descent) - descent.point) / sizes
         return (descent.calls < max_calls) & (jnp.max(shift) > eps)
 
     value, slope = look(start)

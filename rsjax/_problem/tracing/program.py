@@ -16,6 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from rsjax._ops import xla
+from rsjax._ops.derivatives import in_both_modes
 from rsjax._problem import returns
 from rsjax._problem.functions import is_traced, leaves, map_leaves
 from rsjax._problem.objective import Objective, is_array, map_arrays
@@ -125,8 +126,9 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
         value, *margins = outputs(*inputs)
         return jnp.where(margins[0][0] > 0, jnp.inf, value) if margins else value
 
-    def with_gradient(*inputs: Array) -> Array:
-        return jnp.append(*jax.value_and_grad(lambda *a: height(*a).astype(float))(*inputs))
+    def with_gradient(x: Array, *inputs: Array) -> Array:
+        smooth = in_both_modes(lambda x: height(x, *inputs).astype(float), x)
+        return jnp.append(*jax.value_and_grad(smooth)(x))
 
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
     with xla.checked_indices(), jax.set_mesh(None):

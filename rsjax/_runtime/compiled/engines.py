@@ -114,7 +114,8 @@ class LockstepEngine:
             untils = np.isin(np.arange(len(chunk.runs)), chunk.places) * until
             states, untils = jax.device_put((self.runs.state(chunk.runs), untils), chunk.sharding)
             moving = time.monotonic() - began
-            states = self._program(self.runs.config, self._shared, states, untils, chunk.own)
+            config = self.runs.config.unnamed
+            states = self._program(config, self._shared, states, untils, chunk.own)
             return host_row(jax.tree.map(np.asarray, states), chunk.places), 2 * moving
 
 

@@ -124,7 +124,8 @@ def described(config: Config) -> dict[str, Any]:
     lists = {
         name: np.array(getattr(config, name), object).tolist() for name in (*_ARRAYS, *_TUPLES)
     }
-    return dataclasses.asdict(config) | lists
+    fields = dataclasses.asdict(config.unnamed) | lists
+    return {name: value for name, value in fields.items() if name != "form"}  # it may hold code
 
 
 def _config_from(fields: dict[str, Any]) -> Config:
