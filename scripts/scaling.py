@@ -5,21 +5,19 @@ import time
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from _common import print_row, save
 from matplotlib import pyplot
 
 import rsjax
 
 
-def ripples(x: jax.Array, count: float, grid: bool) -> jax.Array:
-    """`count` minima along the first variable of the unit box, or on a grid in the first two."""
-    waves = jnp.cos(jnp.pi * jnp.where(grid, count**0.5, count) * x[:2]) ** 2
-    return waves[0] + jnp.where(grid, waves[1], (x[1] - 0.5) ** 2) + jnp.sum((x[2:] - 0.5) ** 2)
+def ripples(x: jax.Array, count: float) -> jax.Array:
+    """`count` minima along the first variable of the unit box."""
+    return jnp.cos(jnp.pi * count * x[0]) ** 2 + jnp.sum((x[1:] - 0.5) ** 2)
 
 
 def measure(
-    minima: int = 10, seeds: int = 2, budget: int = 200_000, dimension: int = 2, grid: bool = False
+    minima: int = 10, seeds: int = 2, budget: int = 200_000, dimension: int = 2
 ) -> tuple[float, int]:
     """Core-seconds of a second call, and the minima that its first run found."""
     for _ in range(2):
@@ -27,7 +25,7 @@ def measure(
         results = rsjax.minimize_many(
             ripples,
             [(0, 1)] * dimension,
-            (float(minima), np.bool_(grid)),
+            (float(minima),),
             seeds=range(seeds),
             budget=budget,
             jit=True,
@@ -60,9 +58,3 @@ for ax, (name, values) in zip(axes, SWEEPS.items(), strict=True):
 axes[0].set_ylabel("core-seconds")
 axes[0].legend()
 save(figure, "scaling")
-
-print()
-print_row("Minima on a grid", "Held", "Evaluations", "Microseconds for each", header=True)
-for minima in (100, 1_024, 10_000):
-    taken, found = measure(minima, seeds=1, budget=(budget := 400 * minima), grid=True)
-    print_row(f"{minima:,}", f"{found:,}", f"{budget:,}", f"{1e6 * taken / budget:.1f}")

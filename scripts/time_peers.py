@@ -190,7 +190,9 @@ def time_cold_starts() -> None:
         code = f"import time, jax.numpy as jnp; {imports}"
         code += "".join(f"; {fun}; {timed}" for fun in (HIMMELBLAU, edited, WITH_A_SUM))
         output = subprocess.check_output(
-            [sys.executable, "-c", code], cwd=os.path.dirname(__file__)
+            [sys.executable, "-c", code],
+            cwd=os.path.dirname(__file__),
+            env=os.environ | {"RSJAX_CACHE_DIR": "0"},
         )
         seconds[name].append([float(line) for line in output.split()])
     print("\nSeconds for a run on Himmelblau after the imports, median of 3\n")

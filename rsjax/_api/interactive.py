@@ -22,6 +22,8 @@ from rsjax._runtime.python.stepper import Stepper
 from rsjax._runtime.runs import Runs, start
 from rsjax._runtime.storage import checkpoint
 
+_SHORTEST_CALM = 5  # batches between changes, on average, in which a minimum might be found
+
 
 @small_program
 def _after_change(_: Machine, config: Config, state: Any) -> Any:
@@ -55,7 +57,7 @@ class _Interactive:
             )
         self._asked = True
         points, naming = self._stepper.points, naming_of(self._config)
-        return list(map(naming, points)) if naming.names else points
+        return list(map(naming, points)) if naming.names else naming(points)
 
     def tell(self, values: ArrayLike) -> None:
         """Give the value of each point asked, in order. Use NaN for one that failed."""
@@ -102,11 +104,11 @@ class _Interactive:
             runs = runs._replace(config=dataclasses.replace(runs.config, form=naming.form))
         search = cls.__new__(cls)
         config, search._constraints = restricted(runs.config, constraints, None)
-        if config.constrained != runs.config.constrained:
+        if checkpoint.described(config) != checkpoint.described(runs.config):
             had = "constraints: pass the same ones" if runs.config.constrained else "no constraints"
             raise ValueError(f"the search in {path} has {had}")
         with jax.enable_x64(True):
-            search._take(runs, asked=notes["asked"])
+            search._take(runs._replace(config=config), asked=notes["asked"])
         return search
 
     def _take(self, runs: Runs, *, asked: bool) -> None:
@@ -213,4 +215,6 @@ class Tracker(_Interactive):
         """The minima found since the last change. Its `nfev` counts from the very start."""
         runs = self._current()
         config = dataclasses.replace(runs.config, guesses=None) if self.changes else runs.config
-        return summarise(config, runs.state(0).search, self._stepper.evaluations, runs.status[0])
+        held, spent = runs.state(0).search, self._stepper.evaluations
+        restless = self.changes > 2 + spent / (_SHORTEST_CALM * config.slots) and config.detect
+        return summarise(config, held, spent, runs.status[0], restless=restless)

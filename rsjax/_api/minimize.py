@@ -77,8 +77,8 @@ def minimize(
             run has taken five seconds.
         dtype: "float64" or "float32". JAX's global setting is neither needed nor changed.
         constraints: A function `g(x, *args)` whose values must all be at most 0, SciPy's
-            constraint objects or dicts, or a list of these. An infeasible point is
-            not charged, and a Python `fun` is not called there.
+            constraint objects or dicts, or a list of these. An infeasible point is not charged,
+            and a Python `fun` is not called there. An equality must be a `LinearConstraint`.
         x0: A point or several, at which the first descents begin.
         vectorized: Whether `fun` takes (k, D) points and returns (k,) values. The constraints
             still take one point.

@@ -40,7 +40,7 @@ class Result:
         success: Whether `minima` are ones that the search converged to. No black-box method can
             know that it has found them all.
         message: Why the search ended, and anything that you should know about the result.
-        noise: How far repeated values at a minimum were apart; 0 if no noise was seen.
+        noise: How far repeated values at the best minimum were apart; 0 if no noise was seen.
         chance_of_more: An estimate of the chance that the next restart to reach a global minimum
             finds a new one: the share of such restarts that ended at minima seen only once. NaN
             before the first.

@@ -157,9 +157,12 @@ def _histories(outcome: Outcome) -> list[History]:
     first, later = runs.config, dataclasses.replace(runs.config, guesses=None)
     for run, status in enumerate(runs.status):
         timeline, results = runs.state(run), []
+        changes = int(timeline.present.watch.changes)
+        restless = changes > 2 * (int(timeline.time) + 1)  # a true change is noticed twice at most
         for t, held in enumerate(runs.holdings(run)):
             spent = min(int(timeline.evaluations) - t * first.budget, first.budget)
             ended = Status.BUDGET_SPENT if t < timeline.time else status
-            results.append(summarise(later if t else first, held, spent, ended, outcome))
-        histories.append(History(tuple(results), int(timeline.present.watch.changes), first.space))
+            config = later if t else first
+            results.append(summarise(config, held, spent, ended, outcome, restless=restless))
+        histories.append(History(tuple(results), changes, first.space))
     return histories

@@ -102,13 +102,13 @@ def _parser() -> argparse.ArgumentParser:
 
     bbob = suites.add_parser("bbob", help="COCO's 24 functions, with 2000 D evaluations a run")
     bbob.set_defaults(command="bench:bbob")
-    for flag, least, most, default in [
+    for flag, least, most, usual in [
         ("--problems", 1, 24, "1-24"),
         ("--instances", 1, 1_000, "1-15"),
         ("--dimensions", 2, 40, "2,5,10"),
     ]:
         bbob.add_argument(
-            flag, type=_integers(least, most), default=default, help="(default: %(default)s)"
+            flag, type=_integers(least, most), default=usual, help="(default: %(default)s)"
         )
     _add_study_options(bbob, seeds="0")
 

@@ -37,10 +37,11 @@ class Config:
     noise: float  # tracking: a value that moves by no more than this has not changed
     method: Method
     guesses: np.ndarray | None = None  # (rows, D) where the first descents begin; padded with inf
-    free: tuple[int, ...] = static(())  # the variables whose bounds differ
+    free: tuple[int, ...] = static(())  # the variables that are searched
     kinds: tuple[str, ...] = static(())  # a `Kind` for each variable, unless all are plain
     names: tuple[str, ...] = static(())  # of the variables, if the bounds were a dict or a `Like`
     form: Any = static(None)  # of the user's points, if those are pytrees
+    elimination: Any = static(None)  # how linear equalities give the variables that are not free
     constrained: bool = static(False)  # whether points can be infeasible
     equations: int = static(0)  # residuals that are to vanish; 0 to minimise
     capacity: int = static(0)  # rows of a fresh archive
@@ -68,13 +69,17 @@ class Config:
 
     @property
     def unnamed(self) -> "Config":
-        """The same search without the variables' names and form, on which no program depends."""
-        return dataclasses.replace(self, names=(), form=None)
+        """The same search without what only turns its points into the user's."""
+        return dataclasses.replace(self, names=(), form=None, elimination=None)
 
     @property
     def space(self) -> Space:
-        """The variables."""
-        return Space(self.low, self.high, self.free, self.kinds)
+        """The variables. One that follows from linear equalities stands at its lower bound."""
+        high = self.high
+        if self.dimension < len(self.low):
+            is_free = np.isin(np.arange(len(self.low)), self.free)
+            high = high.__array_namespace__().where(is_free, high, self.low)
+        return Space(self.low, high, self.free, self.kinds)
 
     def to_box(self, unit: Any) -> Any:
         """Map (n, free) points of the unit cube to (n, D) points of the box, in JAX or NumPy."""

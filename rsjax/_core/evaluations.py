@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rsjax._core.archive.uncertainty import NOISE_TIE
 from rsjax._core.config import Config
 from rsjax._core.problem import Problem
+from rsjax._core.tolerance import Tolerance
 from rsjax._ops.control import Scalar, row, when
 
 # A search gives up after this many infeasible points in a row, for each variable.
@@ -50,9 +52,15 @@ class Seen(NamedTuple):
     point: Array  # (D,) the best point evaluated
     value: Scalar  # its value, or its largest residual
     best_end: Scalar  # the best value that a descent has come to rest on
-    noise: Scalar  # the range of the values at one point of a minimum; 0 if none was seen
+    noise: Scalar  # the range of the values at one point of the best end; 0 if it has none
     flat: Scalar  # whether some minimum has been shown not to be isolated
     infeasible: Infeasible | None  # only with constraints
+
+    def equal_within(self, tolerance: Tolerance) -> Array:
+        """By how much any two values may differ and be equal, in JAX or NumPy."""
+        if tolerance.adaptive is None:
+            return tolerance.at(self.value)
+        return tolerance.at(self.value) + tolerance.if_adaptive(NOISE_TIE * self.noise)
 
 
 def row_shape(config: Config) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.space import Space
+from rsjax._ops.linalg import squared_norm
 
 
 class Cube(NamedTuple):
@@ -46,6 +47,13 @@ class Cube(NamedTuple):
         """(n, D) steps from a point to each of the others, by the shorter way round."""
         point = self.space.snapped(point)
         return (self.space.image_near(others, point) - point[None]) / self.scale(point)[None]
+
+    def squared_gaps(self, point: Array, others: Array) -> Array:
+        """(n,) squared distances in the real variables, up to 1. An integer's place is exact."""
+        steps = self.steps_to(point, others)
+        if not self.space.continuous.all():
+            steps = steps * self.space.continuous[None]
+        return jnp.minimum(squared_norm(steps), 1)
 
     def moved(self, point: Array, step: Array) -> Array:
         """The point after a step, which is reflected at the bounds."""

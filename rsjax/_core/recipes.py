@@ -13,12 +13,15 @@ from rsjax._core.loop.criteria import Minima, Roots
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.problem import Problem
 from rsjax._core.restarts import nearest_better
+from rsjax._core.restarts.crossover import Crossover
+from rsjax._core.restarts.decades import Decades
 from rsjax._core.restarts.forecasts import Forecasts
 from rsjax._core.restarts.guesses import Guesses
 from rsjax._core.restarts.hopping import Hopping
 from rsjax._core.restarts.isolation import Isolation
 from rsjax._core.restarts.multistart import Multistart
 from rsjax._core.restarts.nearest_better import NearestBetter
+from rsjax._core.restarts.neighbours import Neighbours
 from rsjax._core.restarts.repelled import Repelled, Together
 from rsjax._core.restarts.scheduler import Limit
 from rsjax._core.solvers.bfgs.fold import Fold
@@ -30,6 +33,7 @@ from rsjax._core.solvers.cmsa.stopping import Stopping
 from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
 from rsjax._core.solvers.interface import Job
 from rsjax._core.solvers.marquardt.solver import Marquardt
+from rsjax._core.solvers.marquardt.valley import Valley
 from rsjax._core.solvers.sampler import Sampler
 
 # Local searches and forecasts are cheap when they pay. Each may cost this much for each variable,
@@ -38,6 +42,8 @@ CREDIT, SHARE = 300, 0.06
 # The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
 # hopping then gets this share of the budget, and less above D = 5.
 STAGNATION, HOPPING_SHARE = 2_000, 0.88
+# A source that only reaches what the others tend to miss may cost this share of their cost.
+HELPING = 0.5
 
 HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share of its first width
 
@@ -54,14 +60,19 @@ def minima(config: Config) -> Recipe:
         return _with_subpopulations(config)
     recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol)
     _add_repelled(recipe, config)
-    _add_narrow_restarts(recipe, config)
+    _add_narrow_restarts(recipe, config, crosses=True)
     _add_guesses(recipe, config)
     return recipe
 
 
 def moving_minima(config: Config) -> Recipe:
-    """The search between two changes. A value that moves is a change, so no noise is measured."""
-    recipe = _with_solvers(config, hurried=config.method.hurry, explores=predicts(config))
+    """The search between two changes. If it detects them, a value that moves is never noise."""
+    recipe = _with_solvers(
+        config,
+        measures_noise=config.method.adaptive_tol and not config.detect,
+        hurried=config.method.hurry,
+        explores=predicts(config),
+    )
     if predicts(config):
         recipe.add_solver("sampler", Sampler(recipe.problem))
         _add_exploration(recipe, config)
@@ -77,8 +88,13 @@ def roots(config: Config) -> Recipe:
     """The search for roots."""
     problem = _problem(config, Box(config.space), len(config.low))
     recipe = Recipe(Roots(problem), config.capacity)
+    if config.dimension > 1:
+        recipe.add_solver("segment", Valley(problem))  # in place of the straight one
     recipe.add_solver("marquardt", Marquardt(problem))
-    recipe.add_source("multistart", Multistart(problem, recipe.job("marquardt", width=WIDEST)))
+    job = recipe.job("marquardt", width=WIDEST)
+    recipe.add_source("multistart", Multistart(problem, job))
+    recipe.add_source("decades", Decades(problem, job), Limit(-CREDIT * HELPING, HELPING))
+    recipe.add_source("crossover", Crossover(problem, job), Limit(0, HELPING))
     recipe.add_source("isolation", Isolation(problem, recipe.job("marquardt", persistent=True)))
     _add_guesses(recipe, config)
     return recipe
@@ -183,7 +199,7 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
     recipe.add_source("repelled", source)
 
 
-def _add_narrow_restarts(recipe: Recipe, config: Config) -> None:
+def _add_narrow_restarts(recipe: Recipe, config: Config, *, crosses: bool = False) -> None:
     problem = recipe.problem
     if config.method.scouting:
         share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, SHARE)
@@ -193,6 +209,12 @@ def _add_narrow_restarts(recipe: Recipe, config: Config) -> None:
     if config.method.newton:
         source = Multistart(problem, recipe.job("bfgs", width=LOCAL))
         recipe.add_source("multistart", source, Limit(CREDIT * (problem.dimension + 1), SHARE))
+        if crosses:
+            recipe.add_source("crossover", Crossover(problem, source.job), Limit(0, SHARE / 2))
+        if not config.space.continuous.all():
+            # A population is needed only until it has found a feasible point.
+            job = recipe.job("cmsa", width=LOCAL, handover=math.inf, holds_integers=True)
+            recipe.add_source("neighbours", Neighbours(problem, job), Limit(0, HELPING))
     if config.method.adaptive_tol:
         recipe.add_source("isolation", Isolation(problem, recipe.job("cmsa", persistent=True)))
 

@@ -108,18 +108,14 @@ def _resumed(part: Part, run: int, solver: Solver, folder: Path | None) -> Attem
     if folder is None:
         return part.attempted(run, solver)
     path = _path_of(folder, part, run)
-    with contextlib.suppress(Exception), open(path, "rb") as file, np.load(file) as saved:
+    with contextlib.suppress(Exception), open(path, "rb") as kept, np.load(kept) as saved:
         if saved["version"] == _RUN_VERSION:
             report = Report(*(saved[name] for name in Report._fields))
             return Attempt(report, int(saved["spent"]), str(saved["error"]) or None)
     attempt = part.attempted(run, solver)
+    arrays: dict[str, Any] = attempt.report._asdict() | {"error": attempt.error or ""}
     with atomic(path) as file:
-        facts = {
-            "version": _RUN_VERSION,
-            "spent": attempt.evaluations,
-            "error": attempt.error or "",
-        }
-        np.savez(file, **attempt.report._asdict() | facts)
+        np.savez(file, version=_RUN_VERSION, spent=attempt.evaluations, **arrays)
     return attempt
 
 

@@ -56,12 +56,12 @@ class Study:
         return groups
 
     def __repr__(self) -> str:
-        lines = [
+        lines: list[list[Any]] = [
             [*labels, len(runs), f"{np.mean([run['score'] for run in runs]):.3f}"]
             for labels, runs in self._groups.items()
         ]
-        rows = [["problem", "D", "runs", "score"], *lines, ["mean", "", "", f"{self.score:.3f}"]]
-        return "\n".join([self.suite, table(rows), *self.warnings])
+        lines = [["problem", "D", "runs", "score"], *lines, ["mean", "", "", f"{self.score:.3f}"]]
+        return "\n".join([self.suite, table(lines), *self.warnings])
 
 
 def bench(

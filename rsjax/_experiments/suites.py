@@ -41,8 +41,8 @@ def plan(suite: str, **options: Any) -> Plan:
     known = inspect.signature(_SUITES[suite]).parameters
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"{suite} has no option {unknown[0]!r}, only {', '.join(known)}")
-    parts, settings, *rest = _SUITES[suite](**options)
-    return Plan(parts, {"benchmark": suite} | settings, *rest)
+    study = _SUITES[suite](**options)
+    return study._replace(settings={"benchmark": suite} | study.settings)
 
 
 def searching(

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,17 @@ from rsjax._problem import checks
 from rsjax._problem.variables import Naming
 
 _EQUALITY = (
-    "constraints holds an equality, which no search of a box can hit. Eliminate a variable with "
-    "it, allow a narrow band such as abs(h(x)) - 1e-6 <= 0, or make it an equation of find_roots"
+    "constraints holds an equality that may be nonlinear, which no search of a box can hit. If it "
+    "is linear, give it as LinearConstraint(A, b, b). If not, eliminate a variable with it, allow "
+    "a narrow band such as abs(h(x)) - 1e-6 <= 0, or make it an equation of find_roots"
 )
+
+
+class Equalities(NamedTuple):
+    """matrix @ x = target."""
+
+    matrix: np.ndarray
+    target: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +38,8 @@ class Inequality:
 
     def excesses(self, x: Any, naming: Naming, rest: tuple[Any, ...], xp: Any) -> Any:
         """A vector that is feasible where it is at most 0."""
-        value = self.fun(
-            naming(x) if self.named else x, *(rest if self.args is None else self.args)
-        )
-        values = _numbers(value, xp)
+        point = naming(x) if self.named else naming.completed(x)
+        values = _numbers(self.fun(point, *(rest if self.args is None else self.args)), xp)
         if self.low.size > 1 and self.low.size != values.size:
             raise ValueError(
                 f"a constraint has {self.low.size} limits, but gave {values.size} values"
@@ -57,24 +64,56 @@ class Constraints:
 
     def __call__(self, x: Any, *rest: Any) -> Any:
         xp: Any = jnp if isinstance(x, jax.Array) else np
-        excesses = xp.concatenate(
-            [part.excesses(x.copy(), self.naming, rest, xp) for part in self.parts]
-        )
+        parts = [part.excesses(x.copy(), self.naming, rest, xp) for part in self.parts]
+        if self.naming.elimination is not None:
+            parts.append(self.naming.elimination.excesses(x))
+        excesses = xp.concatenate(parts)
         excesses, limits = xp.where(xp.isnan(excesses), np.inf, excesses), xp.finfo(excesses.dtype)
         barrier = -xp.sum(xp.log(xp.clip(-excesses, limits.tiny, limits.max)))
         return xp.stack([xp.sum(xp.maximum(excesses, 0)), barrier])
 
 
-def parse(constraints: Any, naming: Naming, count: int) -> Constraints | None:
-    """The constraints on `count` variables, or None if there are none."""
+def parse(constraints: Any, count: int) -> tuple[tuple[Inequality, ...], Equalities | None]:
+    """The constraints on `count` variables: the inequalities, and any linear equalities."""
     several = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str)
     listed = list(constraints) if several and not callable(constraints) else [constraints]
-    if constraints is None or not listed:
+    inequalities, equalities = [], []
+    for given in [] if constraints is None else listed:
+        if (linear := _linear(given, count)) is None:
+            inequalities.append(_inequality(given))
+            continue
+        matrix, low, high = linear
+        if np.any(equal := (low == high) & np.isfinite(low)):
+            equalities.append((matrix[equal], low[equal]))
+        if not equal.all():
+            limits = _limits(low[~equal], high[~equal])
+            inequalities.append(Inequality(partial(_product, matrix[~equal]), *limits, False, ()))
+    stacked = map(np.concatenate, zip(*equalities, strict=True))
+    return tuple(inequalities), Equalities(*stacked) if equalities else None
+
+
+def _linear(given: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The matrix and the limits of its rows, for SciPy's `LinearConstraint` or `Bounds`."""
+    if callable(given) or hasattr(given, "fun") or not hasattr(given, "lb") & hasattr(given, "ub"):
         return None
-    return Constraints(tuple(_inequality(each, count) for each in listed), naming)
+    matrix = getattr(given, "A", np.eye(count))
+    matrix = np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float, ndmin=2)
+    if matrix.shape[1] != count:
+        raise ValueError(
+            f"constraints holds a LinearConstraint whose matrix has shape {matrix.shape}, "
+            f"but there are {count} variables"
+        )
+    limits = [np.array(side, float).ravel() for side in (given.lb, given.ub)]
+    for size in {side.size for side in limits} - {1, len(matrix)}:
+        raise ValueError(f"a constraint has {size} limits, but gave {len(matrix)} values")
+    return matrix, np.resize(limits[0], len(matrix)), np.resize(limits[1], len(matrix))
 
 
-def _inequality(given: Any, count: int) -> Inequality:
+def _product(matrix: np.ndarray, x: Any) -> Any:
+    return x @ matrix.T
+
+
+def _inequality(given: Any) -> Inequality:
     if callable(given):
         return Inequality(given, *_limits(-np.inf, 0))
     if isinstance(given, Mapping):
@@ -88,16 +127,6 @@ def _inequality(given: Any, count: int) -> Inequality:
         return Inequality(given["fun"], *limits, args=tuple(given.get("args", ())))
     if all(hasattr(given, name) for name in ("fun", "lb", "ub")):
         return Inequality(given.fun, *_limits(given.lb, given.ub), args=())
-    if all(hasattr(given, name) for name in ("A", "lb", "ub")):
-        matrix = np.array(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
-        if (matrix := np.atleast_2d(matrix)).shape[1] != count:
-            raise ValueError(
-                f"constraints holds a LinearConstraint whose matrix has shape {matrix.shape}, "
-                f"but there are {count} variables"
-            )
-        return Inequality(lambda x: x @ matrix.T, *_limits(given.lb, given.ub), False, ())
-    if all(hasattr(given, name) for name in ("lb", "ub")):
-        return Inequality(lambda x: x, *_limits(given.lb, given.ub), False, ())
     raise TypeError(
         "constraints must be a function g with g(x, *args) <= 0, SciPy's LinearConstraint, "
         f"NonlinearConstraint, Bounds or dict, or a list of these; got {checks.shown(given)}"

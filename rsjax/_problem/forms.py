@@ -12,6 +12,8 @@ import numpy as np
 from rsjax._problem import checks
 from rsjax._problem.functions import map_leaves
 
+_flatten: Any = jax.tree.flatten  # whose structure has methods that its annotation hides
+
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
@@ -42,7 +44,7 @@ class Form:
 
     def rows(self, argument: str, points: Any, xp: Any = np) -> Any:
         """The inverse, which also takes a list of points, or flat ones."""
-        slots, structure = jax.tree.flatten(self.tree)
+        slots, structure = _flatten(self.tree)
         try:
             given = zip(slots, structure.flatten_up_to(points), strict=True)
             columns = {
@@ -121,7 +123,7 @@ class Like:
         tree = self._form.tree
         try:
             one_for_all = _is_slot(tree) or np.isscalar(limits) or hasattr(limits, "__array__")
-            slots, structure = jax.tree.flatten(tree)
+            slots, structure = _flatten(tree)
             each = [limits] * len(slots) if one_for_all else structure.flatten_up_to(limits)
             whole = [
                 np.broadcast_to(np.asarray(limit, float), slot.shape) if _is_slot(slot) else slot
@@ -142,7 +144,8 @@ def flattened(bounds: Any, wholes: Sequence[bool]) -> tuple[list[str], list[Any]
     if not isinstance(bounds, Mapping):
         return bounds._form.labels("x"), bounds._pairs.tolist(), bounds._form
     names: list[str] = []
-    ranges, tree = [], {}
+    ranges: list[Any] = []
+    tree = {}
     for (name, entry), whole in zip(bounds.items(), wholes, strict=True):
         like = isinstance(entry, Like)
         form = (entry._form if like else Form(Slot(0, (), whole))).with_slots(len(names))

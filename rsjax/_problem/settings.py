@@ -7,7 +7,8 @@ import numpy as np
 
 from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
-from rsjax._problem import checks, constraints, variables
+from rsjax._core.space import Space
+from rsjax._problem import checks, constraints, equalities, variables
 from rsjax._problem.constraints import Constraints
 from rsjax._problem.functions import UserFunction
 from rsjax._problem.objective import Objective, checked_objective
@@ -45,6 +46,11 @@ def resolve_method(method: Any) -> Method:
     return dataclasses.replace(method, **options)
 
 
+def _suited(method: Method, space: Space) -> Method:
+    """BFGS needs a real variable to move."""
+    return method if space.continuous.any() else dataclasses.replace(method, newton=False)
+
+
 def configure(
     bounds: Bounds,
     *,
@@ -63,9 +69,7 @@ def configure(
     low, high, free, kinds = space
     if not free:
         raise ValueError("bounds fix every variable: give at least one of them low < high")
-    options = resolve_method(method)
-    if not space.continuous.any():
-        options = dataclasses.replace(options, newton=False)
+    options = _suited(resolve_method(method), space)
     budget = 20_000 * len(low) if budget is None else budget
     max_minima = _UNLIMITED if max_minima is None else max_minima
     capacity = (64 if len(free) <= 3 else 32) if capacity is None else capacity
@@ -120,18 +124,34 @@ def configure_tracking(
 
 def naming_of(config: Config) -> Naming:
     """How the user's points look."""
-    return Naming(config.names, config.kinds, config.form)
+    return Naming(config.names, config.kinds, config.form, config.elimination)
 
 
 def restricted(config: Config, given: Any, x0: Any) -> tuple[Config, Constraints | None]:
     """The configuration with the user's constraints and guesses, and those constraints."""
-    parsed = constraints.parse(given, naming_of(config), len(config.low))
+    inequalities, linear = constraints.parse(given, len(config.low))
     guesses = variables.guesses(x0, config.space, naming_of(config))
-    if guesses is not None and config.method.subpopulations > 1:
-        raise ValueError("x0 needs a method with one subpopulation: leave out one of the two")
-    capacity = config.capacity if guesses is None else max(config.capacity, len(guesses))
-    changes: dict[str, Any] = {"guesses": guesses, "capacity": capacity}
-    return dataclasses.replace(config, constrained=parsed is not None, **changes), parsed
+    config = _with_equalities(config, linear)
+    if guesses is not None:
+        if config.method.subpopulations > 1:
+            raise ValueError("x0 needs a method with one subpopulation: leave out one of the two")
+        guesses = np.where(guesses < np.inf, guesses.clip(*config.space[:2]), np.inf)
+        capacity = max(config.capacity, len(guesses))
+        config = dataclasses.replace(config, guesses=guesses, capacity=capacity)
+    if not inequalities and linear is None:
+        return dataclasses.replace(config, constrained=False), None
+    parsed = Constraints(inequalities, naming_of(config))
+    return dataclasses.replace(config, constrained=True), parsed
+
+
+def _with_equalities(config: Config, linear: constraints.Equalities | None) -> Config:
+    """It may be a stored one, in which they have been solved before."""
+    free = tuple(np.flatnonzero(config.low < config.high).tolist())
+    space, elimination = Space(config.low, config.high, free, config.kinds), None
+    if linear is not None:
+        space, elimination = equalities.eliminated(space, *linear)
+    method = _suited(config.method, space)
+    return dataclasses.replace(config, method=method, elimination=elimination, **space._asdict())
 
 
 def posed(

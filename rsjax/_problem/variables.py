@@ -10,6 +10,7 @@ import numpy as np
 
 from rsjax._core.space import Kind, Space
 from rsjax._problem import checks
+from rsjax._problem.equalities import Elimination
 from rsjax._problem.forms import Form, Like, flattened
 
 MOST_GUESSES = 4_096
@@ -98,9 +99,15 @@ class Naming:
     names: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()
     form: Form | None = None  # if the bounds held a `Like`
+    elimination: Elimination | None = None  # if there are linear equalities
+
+    def completed(self, points: Any) -> Any:
+        """One point or several, as arrays in which any linear equalities hold."""
+        return points if self.elimination is None else self.elimination.completed(points)
 
     def __call__(self, points: Any) -> Any:
         """One point or several in the user's form. A named integer is an int."""
+        points = self.completed(points)
         if self.form is not None:
             return self.form(points)
         if not self.names:

@@ -37,7 +37,7 @@ def _for_each_accuracy(
     return jnp.vectorize(of_accuracy)(jnp.asarray(accuracy, float))
 
 
-def inside(points: Array, bounds: Any) -> Array:
+def inside(points: Any, bounds: Any) -> Any:
     """(n,) which points are in the box. One on a bound may have been rounded."""
     low, high = bounds[None, :, 0], bounds[None, :, 1]
     slack = 1e-9 * (high - low)

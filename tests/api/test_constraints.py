@@ -142,8 +142,7 @@ def test_a_boundary_that_moves_is_tracked():
     ("constraints", "kind", "message"),
     [
         (NonlinearConstraint(np.sum, 1, 1), ValueError, "an equality.*find_roots"),
-        (LinearConstraint(np.eye(2), [0, 1], [2, 1]), ValueError, "an equality"),
-        ({"type": "eq", "fun": np.sum}, ValueError, "an equality"),
+        ({"type": "eq", "fun": np.sum}, ValueError, "an equality.*LinearConstraint"),
         (NonlinearConstraint(np.sum, 2, 1), ValueError, "lb < ub"),
         (NonlinearConstraint(np.sum, [0, 0, 0], 1), ValueError, "3 limits, but gave 1"),
         (LinearConstraint([[1, 1, 1]], 0, 1), ValueError, r"shape \(1, 3\).*2 variables"),

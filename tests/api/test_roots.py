@@ -1,14 +1,16 @@
 """Every zero once, to full precision and in any units, and no near miss among them."""
 
 import itertools
+import runpy
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, switched
+from helpers import BOX, MINIMA, ROOT, assert_identical, assert_same_points, himmelblau, switched
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 import rsjax
 from rsjax import Integer, Log, Periodic
@@ -37,13 +39,22 @@ LINES = {
     "steep": (lambda x: jnp.exp(x) - 2, (-100, 100), [np.log(2)], 1e-15),
     "fading": (lambda x: x * jnp.exp(-x * x), (-10, 10), [0], 1e-15),
     "float32": (in_single_precision, (-3, 3), np.roots([1, 0, -2, 0.3]), 1e-6),
+    "generous bounds": (lambda x: (x - 1) * (x - 2) * (x - 3), (0, 1e9), [1, 2, 3], 1e-14),
+    "tiny": (lambda x: (x - 1e-11) * (x - 3e-11), (0, 1), [1e-11, 3e-11], 1e-24),
+    "none in a huge box": (lambda x: x * x + 1, (-1e10, 1e10), [], 0),
+    "small jump": (lambda x: 1e-6 * jnp.sign(x - 0.3) + x - 0.3 + 1e-7, (-0.5, 0.9), [], 0),
     "near miss": (lambda x: x * x + 1e-4, (-1, 1), [], 0),
     "nearer miss": (lambda x: x * x + 1e-12, (-1, 1), [], 0),
     "miss in a wide box": (lambda x: x * x + 1e-4, (-1e6, 1e6), [], 0),
     "just outside": (lambda x: x + 1e-9, (0, 1), [], 0),
     "jump": (lambda x: jnp.sign(x - 0.3) + x, (-0.5, 0.9), [], 0),
 }  # fmt: skip
-line, of_line = switched({name: case[0] for name, case in LINES.items()})
+# Under 2% of the box leads to these roots.
+NARROW = {
+    "underflowing": (lambda x: (x - 2) * jnp.exp(-x), (0, 715), [2], 1e-14),
+    "beside a pole": (lambda x: x**2 / (0.02 - x) - 1e6, (0, 1), [0.0199999996], 1e-12),
+}
+line, of_line = switched({name: case[0] for name, case in (LINES | NARROW).items()})
 
 
 def switch(x):
@@ -58,6 +69,12 @@ plane, of_plane = switched(
         "tangent": lambda x: jnp.array([x @ x - 1, x[1] - 1]),
         "secant": lambda x: jnp.array([x @ x - 1, x[1] - 1 + 1e-8]),
         "passant": lambda x: jnp.array([x @ x - 1, x[1] - 1 - 1e-8]),
+        "stiff": lambda x: (
+            jnp.array([x[0] * (1 - x[0]) * (x[0] - 0.3), 0])
+            + 1e6 * (x[0] ** 2 - x[1]) * jnp.array([-2, 1])
+        ),
+        "osculating": lambda x: x[1] - jnp.array([jnp.exp(x[0]), 1 + x[0] + x[0] ** 2 / 2]),
+        "tiny ring": lambda x: jnp.array([x @ x - 1e-6, 0]),
         "ring": lambda x: jnp.array([x @ x - 1, 0]),
         "line": lambda x: (x[0] + x[1] - 1) * jnp.array([1, 2]),
     }
@@ -88,6 +105,13 @@ def test_one_equation(name):
     options = {"seeds": range(4), "budget": 6_000, "jit": True}
     for result in rsjax.find_roots_many(line, [bounds], of_line(name), **options):
         assert_roots(result, expected, atol)
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_a_root_with_a_narrow_basin_at_the_default_budget(name):
+    _, bounds, expected, atol = NARROW[name]
+    for result in rsjax.find_roots_many(line, [bounds], of_line(name), seeds=range(4), jit=True):
+        assert_same_points(result.minima, expected, atol)
 
 
 def test_with_no_root_the_result_says_how_near_it_came():
@@ -127,9 +151,39 @@ def test_a_line_that_touches_cuts_or_misses_a_circle(name, expected):
         assert_roots(result, expected, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["ring", "line"])
-def test_a_continuum_is_reported(name):
-    for result in solve(name, (-2, 2), budget=2_000):
+def test_equations_that_share_a_fast_term():
+    for result in solve("stiff", (0, 2), budget=10_000):
+        assert_roots(result, [[0, 0], [0.3, 0.09], [1, 1]], 1e-4)
+
+
+def test_a_root_of_third_order_is_listed_once():
+    for result in solve("osculating", (-2, 2), budget=10_000):
+        assert_roots(result, [[0, 1]], 2e-3)
+
+
+def test_a_discretised_slab_from_a_guess_on_the_bounds():
+    """u'' + 2 exp(u) = 0 has a cool solution and a hot one. SciPy finds each from near it."""
+
+    def heat(u):
+        return np.diff(np.pad(u, 1), 2) * (len(u) + 1) ** 2 + 2 * np.exp(u)
+
+    arch = np.sin(np.linspace(0, PI, 12)[1:-1])
+    expected = [optimize.root(heat, height * arch, tol=1e-13).x for height in (0, 3)]
+    result = rsjax.find_roots(heat, [(0, 10)] * 10, x0=np.zeros(10), budget=30_000, jit=False)
+    assert_roots(result, expected, 1e-10)
+    assert result.found_at.min() < 200
+
+
+def test_an_easy_system_gets_no_warning():
+    for result in solve("slopes", (-6, 6)):
+        assert " may " not in result.message
+
+
+@pytest.mark.parametrize(
+    ("name", "budget"), [("ring", 2_000), ("line", 2_000), ("tiny ring", 6_000)]
+)
+def test_a_continuum_is_reported(name, budget):
+    for result in solve(name, (-2, 2), budget=budget):
         assert "roots may not be isolated" in result.message
 
 
@@ -201,3 +255,12 @@ def test_roots_have_the_derivatives_of_the_closed_form(x64):
     slope, curvature = jax.jit(lambda a: (jax.jacrev(root)(a), jax.hessian(root)(a)))(4.0)
     np.testing.assert_allclose(slope, [1 / 4, 3], rtol=1e-13)
     np.testing.assert_allclose(curvature, [-1 / 32, 3 / 8], rtol=1e-12)
+
+
+@pytest.mark.parametrize("roots", [True, False], ids=["roots", "minima"])
+def test_the_set_of_a_disguised_problem_is_right_or_comes_with_a_warning(roots):
+    """Each is rescaled, shifted, mixed or given wider bounds at random, in two variables."""
+    verdict = runpy.run_path(ROOT / "scripts" / "_systems.py")["verdict"]
+    verdicts = [verdict(seed, roots=roots, jit=True) for seed in range(1, 60, 3)]
+    assert "wrong" not in verdicts
+    assert verdicts.count("right") >= 18

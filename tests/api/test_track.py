@@ -106,7 +106,11 @@ def test_noise_within_the_tolerance_is_no_change():
     history = rsjax.track(noisy, BOX, noise=1e-3, **options)
     assert history.changes == 1
     assert_same_points(history[1].minima, MINIMA + 0.3, atol=0.03)
-    assert rsjax.track(noisy, BOX, **options).changes > 25 * STEPS
+    undeclared = rsjax.track(noisy, BOX, **options)
+    assert undeclared.changes > 25 * STEPS
+    assert not any(result.success for result in undeclared)
+    assert all("pass noise=" in result.message for result in undeclared)
+    assert not any("noise=" in result.message for result in history)
 
 
 respond = jax.jit(change.respond)

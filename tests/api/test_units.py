@@ -157,9 +157,44 @@ def test_noise_above_a_given_tol_is_no_success():
     assert "noisy" in result.message
 
 
-def test_a_few_landings_are_no_evidence_that_all_is_found():
+def test_a_few_hits_are_no_evidence_that_all_is_found():
     # With one rate 1e5 times slower, the budget pays for only a descent or two along the valley.
     results = solve("slower switch", [(0, 4)] * 2, range(64))
     assert any(result.success and result.chance_of_more == 0 for result in results)
     for result in results:
         assert len(result.minima) == 3 or not result.success or "may" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_relative_noise_makes_no_poor_point_a_minimum(seed):
+    """The wells have the values 1 and 2.5, and the noise is far larger on the slopes."""
+    random = np.random.default_rng(seed)
+
+    def wells(x):
+        value = min(1 + np.sum((x - 2) ** 2), 2.5 + np.sum((x + 2) ** 2))
+        return value * (1 + 0.1 * random.normal())
+
+    result = rsjax.minimize(wells, BOX, budget=6_000, seed=seed)
+    assert "noisy" in result.message
+    assert_same_points(result.minima, [[2, 2]], atol=0.7)
+
+
+def test_a_near_tie_is_named_with_the_way_to_list_it():
+    def tilted(x, tilt):
+        return (x[0] ** 2 - 4) ** 2 + x[1] ** 2 + tilt * x[0]
+
+    options = {"budget": 4_000, "jit": False}
+    result = rsjax.minimize(tilted, BOX, (1e-5,), **options)
+    assert_same_points(result.minima, [[-2, 0]])
+    assert "runner-up at x[0] = 2, " in result.message
+    assert "only 4e-05 higher" in result.message
+    assert "within=8e-05" in result.message
+    assert len(rsjax.minimize(tilted, BOX, (1e-5,), within=8e-5, **options).values) == 2
+    assert "runner-up" not in rsjax.minimize(tilted, BOX, (0.1,), **options).message
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e8, 1e10])
+def test_a_point_on_the_floor_of_a_valley_too_narrow_to_follow_is_no_success(rate):
+    result = rsjax.minimize(switch, [(0, 4)] * 2, (rate,), budget=20_000, jit=False)
+    misses = np.abs(result.minima[:, None] - np.array(STATES)[None]).max(axis=2).min(axis=1)
+    assert misses.max() < 1e-3 or (not result.success and "not converged" in result.message)

@@ -30,13 +30,21 @@ print(result.minima.tobytes().hex(), sum("marked" in name for name in compiled))
 
 @pytest.fixture(autouse=True)
 def steps(tmp_path, monkeypatch):
+    """JAX's own cache is not written, since a program that came from there cannot be stored."""
     monkeypatch.setenv("RSJAX_CACHE_DIR", str(tmp_path))
-    return tmp_path / "steps"
+    least = jax.config.values[option := "jax_persistent_cache_min_compile_time_secs"]
+    jax.config.update(option, np.inf)
+    yield tmp_path / "steps"
+    jax.config.update(option, least)
 
 
 def was_compiled(factor=2.0):
     """Whether a program had to be compiled. It must be right either way."""
-    build = Mock(side_effect=lambda: jax.jit(lambda x: factor * x).lower(np.float32(0)).compile())
+
+    def scaled(x):
+        return factor * x
+
+    build = Mock(side_effect=lambda: jax.jit(scaled).lower(np.float32(0)).compile())
     assert cache.kept(f"times {factor}", CPU, build, (THREE,))(THREE) == 3 * factor
     return build.called
 

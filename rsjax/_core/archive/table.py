@@ -35,6 +35,11 @@ class Archive(NamedTuple):
         return (self.found_at > 0) & (self.dropped_at == 0)
 
     @property
+    def runners_up(self) -> Array:
+        """Which rows were dropped as they were added: minima that nearly tie with the best."""
+        return (self.found_at > 0) & (self.dropped_at == self.found_at)
+
+    @property
     def used(self) -> Array:
         """How many rows have been filled."""
         return jnp.sum(self.found_at > 0)

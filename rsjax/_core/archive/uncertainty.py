@@ -13,6 +13,8 @@ from jax import Array
 TIE = 1e-4
 # A value lies above the lucky best of a noisy descent by at most this many measured ranges.
 NOISE_MARGIN = 4
+# The lucky bests at two equal minima differ by less than this many.
+NOISE_TIE = 1.5
 
 
 class Uncertainty(NamedTuple):
@@ -24,6 +26,10 @@ class Uncertainty(NamedTuple):
     def margin(self, squared_distance: Array | float) -> Array:
         """By how much a better minimum at this distance may differ and still tie."""
         return self.error + self.curvature * TIE**2 * squared_distance
+
+    def near_margin(self, squared_distance: Array | float) -> Array:
+        """Likewise for a near tie, which the error of a numerical solver might explain."""
+        return self.curvature * TIE * squared_distance
 
 
 def unmeasured(shape: tuple[int, ...] = ()) -> Uncertainty:

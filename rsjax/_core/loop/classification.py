@@ -68,14 +68,15 @@ def classify(recipe: Recipe, context: Context, restart: Restart, report: End) ->
 def archived(
     recipe: Recipe, context: Context, restart: Restart, case: Array
 ) -> tuple[Context, Outcome]:
-    """Archive the end if it is new or improves on a known minimum, and count the hit."""
+    """Archive the end if it is new, improves on a known minimum or is a runner-up; count a hit."""
     archive, end, now = context.archive, restart.end, context.evaluations
     known, same = case == Case.KNOWN, _neighbour(context, restart)
     is_same = known & (jnp.arange(len(archive.values)) == restart.neighbour)
     # Coming back to the minimum beside which it began says nothing of how many more there are.
     hit = is_same & (restart.neighbour != restart.beside)
     archive = archive._replace(hits=jnp.where(hit, jnp.maximum(archive.hits, 1) + 1, archive.hits))
-    added = (case == Case.NEW) | (known & recipe.criteria.improves(context, end, same))
+    runner_up = (case == Case.LOCAL) & recipe.criteria.is_runner_up(context, end)
+    added = (case == Case.NEW) | (known & recipe.criteria.improves(context, end, same)) | runner_up
 
     def add(archive: Archive) -> Archive:
         taboo_distance, hits = choose(
@@ -83,7 +84,8 @@ def archived(
             row((archive.taboo_distances, archive.hits), restart.neighbour),
             (table.default_taboo_distance(archive, recipe.taboo_percentile), 1),
         )
-        minimum = Archive(end.point, end.value, taboo_distance, now, 0 * now, hits, end.uncertainty)
+        dropped = runner_up * now
+        minimum = Archive(end.point, end.value, taboo_distance, now, dropped, hits, end.uncertainty)
         return table.append(table.drop(archive, is_same, now), minimum)
 
     flat = context.seen.flat | (known & recipe.criteria.is_continuum(context, end, same))

@@ -8,12 +8,12 @@ from jax import Array
 
 from rsjax._core.archive import table
 from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, is_blurred, is_noisy
+from rsjax._core.evaluations import Seen
 from rsjax._core.geometry import Box, Cube
 from rsjax._core.lengths import LOCAL, RESOLVED, TINY
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.interface import Context, End, Reason, resolution
 from rsjax._ops.control import Scalar, choose
-from rsjax._ops.linalg import squared_norm
 
 
 class Neighbour(NamedTuple):
@@ -37,26 +37,33 @@ class Minima:
         problem, archive, seen = self.problem, context.archive, context.seen
         value = choose(_is_at_rest(end) | (end.reason == Reason.STALLED), end.value, jnp.inf)
         best = jnp.minimum(seen.best_end, value)
+        seen = seen._replace(best_end=best, noise=_noise_at_the_best(seen, end, value))
+        tolerance = seen.equal_within(problem.tolerance)
 
         def limit(uncertainty: Uncertainty, points: Array) -> Array:
             if problem.tolerance.adaptive is None:
-                return best + context.tolerance
-            apart = jnp.minimum(squared_norm(problem.geometry.steps_to(seen.point, points)), 1)
-            margin = problem.tolerance.if_adaptive(uncertainty.margin(apart))
-            return best + context.tolerance + margin
+                return best + tolerance
+            margin = uncertainty.margin(problem.geometry.squared_gaps(seen.point, points))
+            return best + tolerance + problem.tolerance.if_adaptive(margin)
 
         beaten = archive.values >= limit(archive.uncertainty, archive.points) + problem.within
         archive = table.drop(archive, beaten & (archive.values > best), context.evaluations)
         within = choose(end.reason == Reason.CONVERGED, problem.within, 0.0)
         good = jnp.all(value <= limit(end.uncertainty, end.point[None]) + within)
         good &= (value < jnp.inf) & ~problem.geometry.space.is_at_false_bound(end.point)
-        noisy = good & is_noisy(end.noise, end.uncertainty.curvature)
-        seen = seen._replace(
-            best_end=best,
-            noise=choose(noisy, end.noise, seen.noise),
-            flat=seen.flat & jnp.any(archive.live),  # a plateau that is beaten is of no interest
-        )
-        return context._replace(archive=archive, seen=seen), good
+        # A plateau that is beaten is of no interest.
+        seen = seen._replace(flat=seen.flat & jnp.any(archive.live))
+        return context._replace(archive=archive, seen=seen, tolerance=tolerance), good
+
+    def is_runner_up(self, context: Context, end: End) -> Array | bool:
+        """Whether an end that is not good enough nearly ties with the best, and is new."""
+        archive, adaptive = context.archive, self.problem.tolerance.adaptive
+        if adaptive is None:
+            return False
+        gaps = self.problem.geometry.squared_gaps(end.point, archive.points)
+        gap = jnp.min(jnp.where(archive.live | archive.runners_up, gaps, 1))
+        near = end.value - context.seen.best_end < end.uncertainty.near_margin(gap)
+        return adaptive & _is_at_rest(end) & near
 
     def bar(self, context: Context) -> Array:
         """The value above which an end would not be kept; inf while no minimum is held."""
@@ -68,9 +75,11 @@ class Minima:
 
     def hill(self, context: Context, end: End, other: Neighbour) -> Array:
         """The value above which a probe between the two is a hill."""
-        return jnp.maximum(end.value, other.value) + self._resolution(
-            context, end, other.uncertainty
+        noise = NOISE_MARGIN * jnp.maximum(end.noise, context.seen.noise)
+        margin = resolution(
+            self.problem, context, end.value, jnp.maximum(other.uncertainty.error, noise)
         )
+        return jnp.maximum(end.value, other.value) + margin
 
     def is_one_place(
         self, context: Context, end: End, other: Neighbour, hill: Array
@@ -90,11 +99,11 @@ class Minima:
     def improves(self, context: Context, end: End, same: Neighbour) -> Array:
         """Whether an end in the basin of a minimum should take its place."""
         gain = same.value - end.value
-        better = gain > self._resolution(context, end, same.uncertainty)
+        better = gain > resolution(self.problem, context, end.value, same.uncertainty.error)
         if not self.problem.constrained:
             return better
         # The evolution strategy can stop well short of a minimum on a boundary, and not know it.
-        surely = gain > 10 * self._resolution(context, end, end.uncertainty)
+        surely = gain > 10 * resolution(self.problem, context, end.value, end.uncertainty.error)
         return better | ((end.reason == Reason.CONVERGED) & surely)
 
     def is_continuum(self, context: Context, end: End, same: Neighbour) -> Array:
@@ -103,7 +112,7 @@ class Minima:
         It takes a longer distance if the error could hide the minimum's rise, or noise a hill.
         """
         tolerance, (error, curvature) = self.problem.tolerance, same.uncertainty
-        error = context.tolerance + tolerance.if_adaptive(error)
+        error = context.tolerance + tolerance.if_adaptive(jnp.maximum(error, end.uncertainty.error))
         far = 2 * RESOLVED
         if tolerance.adaptive is not None:
             far = choose(is_blurred(same.squared_distance, curvature, error), LOCAL, far)
@@ -115,9 +124,6 @@ class Minima:
             at_rest & (jnp.abs(same.value - end.value) <= error) & (same.squared_distance > far**2)
         )
 
-    def _resolution(self, context: Context, end: End, uncertainty: Uncertainty) -> Array:
-        return resolution(self.problem, context, end.value, end.noise, uncertainty.error)
-
 
 @dataclasses.dataclass(frozen=True)
 class Roots:
@@ -128,13 +134,18 @@ class Roots:
     probes: int = 2
 
     def admit(self, context: Context, end: End) -> tuple[Context, Array]:
-        return context, end.reason == Reason.CONVERGED
+        seen = context.seen._replace(flat=context.seen.flat | (end.reason == Reason.PLATEAU))
+        return context._replace(seen=seen), end.reason == Reason.CONVERGED
+
+    def is_runner_up(self, context: Context, end: End) -> bool:
+        return False
 
     def bar(self, context: Context) -> Array:
         return context.bar
 
     def hill(self, context: Context, end: End, other: Neighbour) -> Array:
-        return jnp.maximum(NOISE_MARGIN * end.noise, self.problem.tolerance.given)
+        # The other may be off a multiple root by some more than the noise at this end allows.
+        return jnp.maximum(NOISE_MARGIN**2 * end.noise, self.problem.tolerance.given)
 
     def is_one_place(self, context: Context, end: End, other: Neighbour, hill: Array) -> bool:
         return False
@@ -148,3 +159,10 @@ class Roots:
 
 def _is_at_rest(end: End) -> Array:
     return (end.reason == Reason.CONVERGED) | (end.reason == Reason.PLATEAU)
+
+
+def _noise_at_the_best(seen: Seen, end: End, value: Array) -> Array:
+    """An end that shows no noise may not have looked. It counts if luck cannot explain its gain."""
+    noise = choose(is_noisy(end.noise, end.uncertainty.curvature), end.noise, 0.0)
+    luck = choose(noise > 0, 0.0, NOISE_MARGIN * seen.noise)
+    return choose(value < seen.best_end - luck, noise, seen.noise)

@@ -124,7 +124,7 @@ def begun(recipe: Recipe, source: Scalar, job: Job, effort: Scalar) -> Restart:
 
 def context_of(recipe: Recipe, state: State) -> Context:
     """What a solver may read."""
-    tolerance = recipe.problem.tolerance.at(state.seen.value)
+    tolerance = state.seen.equal_within(recipe.problem.tolerance)
     return Context(state.archive, state.seen, state.evaluations, tolerance, state.bar)
 
 

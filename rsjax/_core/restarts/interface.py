@@ -8,7 +8,7 @@ from jax import Array
 from rsjax._core.archive.table import Archive
 from rsjax._core.evaluations import Seen
 from rsjax._core.solvers.interface import End, Job
-from rsjax._ops.control import Scalar
+from rsjax._ops.control import Scalar, row
 from rsjax._ops.random import Draws
 
 DRAWS = 6  # rows of random numbers for a restart
@@ -89,3 +89,9 @@ class Source(abc.ABC, Generic[Own]):
         What the whole search should know goes into the archive or the `Seen` of the progress.
         """
         return progress, state
+
+
+def any_minimum(archive: Archive, uniform: Scalar) -> tuple[Scalar, Array, Scalar]:
+    """A row that is drawn among those in use, its point, and whether that is still held."""
+    entry = (uniform * archive.used).astype(int)
+    return entry, *row((archive.points, archive.live), entry)

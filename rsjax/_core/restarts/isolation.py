@@ -60,14 +60,23 @@ class Isolation(Source[Test]):
         self, progress: Progress, state: Test, outcome: Outcome, own: Array
     ) -> tuple[Progress, Test]:
         stayed = own & self._has_stayed_away(progress, state, outcome)
-        first = state.push < 2 * TINY
+        first = state.push == TINY
         held = jnp.sum(progress.archive.live)
         eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, held & (held - 1) == 0)
-        onward = state._replace(push=choose(stayed & first, LOCAL, 0.0))
+        second = self._second_push(progress, state)
+        onward = state._replace(push=choose(stayed & first, second, 0.0))
         fresh = (outcome.case == Case.NEW) & eligible & ~stayed
         state = choose(fresh, Test(outcome.entry, TINY), choose(own, onward, state))
         seen = progress.seen._replace(flat=progress.seen.flat | (stayed & ~first))
         return progress._replace(seen=seen), state
+
+    def _second_push(self, progress: Progress, test: Test) -> Array | float:
+        """A crowd of roots may be a continuum too small for the long push, so it gets a shorter."""
+        if not self.problem.equations:
+            return LOCAL
+        archive = progress.archive
+        steps = archive.steps_from(self.problem.geometry, row(archive.points, test.entry))
+        return choose(jnp.sum(squared_norm(steps) < LOCAL**2) > _FEW, TINY / _LEEWAY**2, LOCAL)
 
     def _has_stayed_away(self, progress: Progress, test: Test, outcome: Outcome) -> Array:
         """Whether the restart ended as low as the minimum, and about as far off as it began."""

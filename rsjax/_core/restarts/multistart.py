@@ -13,11 +13,11 @@ from jax import Array
 
 from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
-from rsjax._core.restarts.interface import Progress, Source
+from rsjax._core.restarts.interface import Progress, Source, any_minimum
 from rsjax._core.solvers.interface import Job
 from rsjax._core.solvers.local import pushed
-from rsjax._ops.control import Scalar, choose, row
-from rsjax._ops.linalg import norm, squared_norm
+from rsjax._ops.control import Scalar, choose
+from rsjax._ops.linalg import norm
 from rsjax._ops.random import Draws, log_uniform
 
 # Minima may lie closer together than even starts can tell apart, so some starts lie beside one.
@@ -50,32 +50,15 @@ class Multistart(Source[Lattice]):
         state_after = Lattice(unit - jnp.floor(unit), len(unit) <= _MOST_LATTICE_VARIABLES)
         even = self.job._replace(point=geometry.from_uniform(state_after.point, coin < 0.5))
 
-        entry = (pick * archive.used).astype(int)
-        minimum, live = row((archive.points, archive.live), entry)
+        entry, minimum, live = any_minimum(archive, pick)
         distance = log_uniform(CLOSE_DISTANCES, position)
         step = pushed(geometry, minimum, distance, draws.normal[0])
-        if self.problem.equations:
-            step = choose(
-                coin < 0.5, self._towards_nearest(progress, minimum, position, step), step
-            )
         beside = self.job._replace(
             point=geometry.moved(minimum, step),
             width=norm(step) * self.job.width / WIDEST,
             entry=entry,
         )
         return choose(live & (chance < CLOSE_SHARE), (state, beside), (state_after, even))
-
-    def _towards_nearest(
-        self, progress: Progress, root: Array, position: Array, otherwise: Array
-    ) -> Array:
-        """A step into the middle of the gap to the nearest other root, if there is one.
-
-        Between two stable states there is often an unstable one, with a narrow basin.
-        """
-        steps = progress.archive.steps_from(self.problem.geometry, root)
-        gaps = jnp.where(squared_norm(steps) > 0, squared_norm(steps), jnp.inf)
-        halfway = row(steps, jnp.argmin(gaps)) * (0.25 + position / 2)
-        return choose(jnp.min(gaps) < jnp.inf, halfway, otherwise)
 
 
 def _lattice_step(dimension: int) -> np.ndarray:

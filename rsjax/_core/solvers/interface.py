@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._core.archive.table import Archive
-from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, unmeasured
+from rsjax._core.archive.uncertainty import Uncertainty, unmeasured
 from rsjax._core.evaluations import Evaluated, Seen
 from rsjax._core.problem import Problem
 from rsjax._ops.control import Scalar, typed_like
@@ -25,6 +25,7 @@ class Rules(NamedTuple):
     handover: Any = 0.0  # it stops as CONTRACTED at this share of its first width
     elitist_below: Any = np.inf  # its elites move the population only below this width
     capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
+    holds_integers: Any = False  # whether it moves only the real variables
 
 
 class Job(NamedTuple):
@@ -128,14 +129,12 @@ def no_end(problem: Problem) -> End:
     return typed_like(end, end)
 
 
-def resolution(
-    problem: Problem, context: Context, value: Array, noise: Array, error: Array
-) -> Array:
-    """The least difference that means something, tolHistFun in the paper.
+def resolution(problem: Problem, context: Context, value: Array, error: Array) -> Array:
+    """The least gain that means something, tolHistFun in the paper.
 
-    It is between a descent with this `value` and `noise`, and a minimum with this `error`.
+    It is that of a descent with this `value` over a minimum with this `error`.
     """
     if problem.tolerance.adaptive is None:
         return context.tolerance / 10
-    own = jnp.maximum(NOISE_MARGIN * noise, problem.tolerance.rounding_error(value))
-    return context.tolerance / 10 + problem.tolerance.if_adaptive(jnp.maximum(error, own))
+    error = jnp.maximum(error, problem.tolerance.rounding_error(value))
+    return context.tolerance / 10 + problem.tolerance.if_adaptive(error)

@@ -125,7 +125,8 @@ def described(config: Config) -> dict[str, Any]:
         name: np.array(getattr(config, name), object).tolist() for name in (*_ARRAYS, *_TUPLES)
     }
     fields = dataclasses.asdict(config.unnamed) | lists
-    return {name: value for name, value in fields.items() if name != "form"}  # it may hold code
+    del fields["form"], fields["elimination"]  # which the bounds and the constraints give again
+    return fields
 
 
 def _config_from(fields: dict[str, Any]) -> Config:

@@ -24,7 +24,7 @@ from rsjax._core.solvers.cmsa.stopping import Descent, Stop, Stopping
 from rsjax._core.solvers.cmsa.uncertainty import measured
 from rsjax._core.solvers.interface import Context, End, Job, Reason, Request, Solver, no_end
 from rsjax._ops.control import Scalar, choose, when
-from rsjax._ops.linalg import squared_norm, total
+from rsjax._ops.linalg import total
 from rsjax._ops.random import Draws
 
 REPEATS = 3  # evaluations of the best point, to measure noise
@@ -130,6 +130,9 @@ class Cmsa(Solver[Evolution]):
         points, log_step_sizes = sampling.mutated(population, draws.normal, self._step_rate(state))
         if self.repairs:
             points = sampling.repaired(points, population.mean, draws)
+        if not (continuous := self.problem.geometry.space.continuous).all():
+            held = rules.holds_integers & ~continuous
+            points = jnp.where(held[None], population.mean[None], points)
 
         elites, rows, hemmed_in = population.elites, len(points), regions.any
         pool = jnp.concatenate([points, elites.points])
@@ -230,8 +233,8 @@ class Cmsa(Solver[Evolution]):
         history = self.stopping.longest_history
         uncertainty = measured(state.descent.records, end.value, history, at_rest)
         # In a narrow valley progress is slow, and rule 6 takes that for a local minimum.
-        apart = squared_norm(geometry.steps_to(end.point, context.seen.point[None])[0])
-        hope = tolerance.if_adaptive(uncertainty.margin(jnp.minimum(apart, 1)) / TIE)
+        apart = geometry.squared_gaps(end.point, context.seen.point[None])[0]
+        hope = tolerance.if_adaptive(uncertainty.error / TIE + uncertainty.near_margin(apart))
         hopeful = (end.reason == Reason.ABANDONED) & (end.value < context.bar + hope)
         # A descent that began at the bottom has learned no shape, so there is no telling.
         elongated = ~(relative.condition < _ELONGATED) | (relative.spread > TINY)

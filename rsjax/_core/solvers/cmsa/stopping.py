@@ -104,21 +104,25 @@ class Stopping:
         if self.hurried:
             pinned = (relative.spread < 10 * PINNED) & (records.generation >= history)
         else:
+            # Steep walls can hide the slope of a valley's floor, so the best end of all goes on.
             pinned = tests.pinned(records, recent, history, relative)
+            pinned &= best >= context.seen.best_end
         return converged | (tolerance.adaptive & pinned)
 
     def _nearing(self, context: Context, descent: Descent, history: Array) -> Array:
         """Rule 5, up to its probes, which are the outer loop's business.
 
         A descent that already beats the minimum is worth finishing. And no probe can be above an
-        infinite best, so that would merge with anything.
+        infinite best, so that would merge with anything. A noisy minimum may be far from the bottom
+        of its basin, so every descent has its chance to improve on it.
         """
         population, records, archive = descent.population, descent.records, context.archive
         best = population.best_value
         point, value, error = row(
             (archive.points, archive.values, archive.uncertainty.error), records.candidate
         )
-        no_better = best >= value - resolution(self.problem, context, best, records.noise, error)
+        no_better = best >= value - resolution(self.problem, context, best, error)
+        no_better &= context.seen.noise == 0
         apart = self.problem.geometry.differ_in_an_integer(population.best_point, point[None])[0]
         return tests.merge_due(records, history) & no_better & (best < jnp.inf) & ~apart
 

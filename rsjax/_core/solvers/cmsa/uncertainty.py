@@ -15,7 +15,10 @@ _BLOCK = 8
 
 
 def measured(records: Records, best: Array, history: int, at_rest: Array) -> Uncertainty:
-    """A descent that was cut short, and is not `at_rest`, is allowed no error but its noise."""
+    """A descent that was cut short, and is not `at_rest`, is allowed no error but its jitter.
+
+    A noisy one is allowed none. Its best value is a lucky one, so the truth is no lower.
+    """
     ages = jnp.arange(MEMORY)
     past = jnp.where((ages < records.generation)[:, None], recall(records, ages), -jnp.inf)
     rises = jnp.max(past[:, 0].reshape(-1, _BLOCK), axis=1) - best
@@ -36,7 +39,6 @@ def measured(records: Records, best: Array, history: int, at_rest: Array) -> Unc
         _MARGIN * jnp.where(remaining > 0, remaining, step), curvature * RESOLVED**2
     )
     # One that a taboo region has pushed uphill is at no minimum, however narrow it has become.
-    usable = at_rest & (remaining >= 0) & (error < jnp.inf) & ~is_noisy(records.noise, curvature)
-    return Uncertainty(
-        jnp.maximum(jnp.where(usable, error, 0), NOISE_MARGIN * records.noise), curvature
-    )
+    usable = at_rest & (remaining >= 0) & (error < jnp.inf)
+    error = jnp.maximum(jnp.where(usable, error, 0), NOISE_MARGIN * records.noise)
+    return Uncertainty(jnp.where(is_noisy(records.noise, curvature), 0, error), curvature)

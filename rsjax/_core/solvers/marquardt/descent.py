@@ -1,21 +1,23 @@
 """A Levenberg–Marquardt descent on residuals, with finite differences and Broyden's updates.
 
-Each equation is divided by the size of its own slope, so its units drop out. Points are held in the
-user's box, and steps in units of its `spans`. From an infeasible point the descent first seeks a
-zero of the violation, and overshoots it.
+Each equation is divided by the size of its own slope, so its units drop out. A step is accepted if
+the residuals fall, or if the correction that they call for does (Deuflhard's natural monotonicity),
+which no mixing of the equations changes. From an infeasible point the descent first seeks a zero of
+the violation, and overshoots it. Integers stay as they are until it is `released`.
 """
 
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Box
 from rsjax._core.lengths import WIDEST
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.local import MOST_FAILURES, most_iterations
+from rsjax._core.solvers.marquardt import steps
 from rsjax._core.space import Kind
 from rsjax._ops.control import Scalar, choose, when
 from rsjax._ops.linalg import damped_least_squares, matmul, norm, squared_norm, total
@@ -23,6 +25,8 @@ from rsjax._ops.linalg import damped_least_squares, matmul, norm, squared_norm, 
 BROYDEN = 0.5  # after a step that shrinks the residuals this much, the Jacobian is only updated
 _DIFFERENCE = 1e-2  # as a share of the last step
 _SLOW = 0.95  # a step that leaves more of the residuals, and does not gather speed
+_RANGES = 100  # a range that is wider than so many times its variable is taken to be generous
+_CLIMBS = 20  # steps that may raise the residuals
 
 
 class Descent(NamedTuple):
@@ -31,6 +35,7 @@ class Descent(NamedTuple):
     point: Array  # (D,) the last one accepted
     residuals: Array  # (m,) there; inf before the first
     feasible: Scalar  # if not, `residuals` holds the violation
+    free: Array  # (D,) the variables that it may move
     jacobian: Array  # (D, m)
     pending: Array  # (D,) the variables whose differences are due
     flipped: Scalar  # whether those are a second try, on the other side
@@ -38,10 +43,13 @@ class Descent(NamedTuple):
     scales: Array  # (m,) by which the residuals are divided
     sizes: Array  # (m,) the first of those: about how much each equation varies in the box
     move: Array  # (D,) to the trial point
+    correction: Scalar  # the length of that move before any bound or rejection shortened it
     radius: Scalar  # of trust
     stride: Scalar  # the length of the last step
+    left: Scalar  # the share of the residuals that it left
     rejections: Scalar  # of this step
     slow_steps: Scalar
+    climbs: Scalar
     iterations: Scalar  # points accepted
 
     @property
@@ -57,6 +65,7 @@ def init(problem: Problem[Box], point: Array, radius: Array) -> Descent:
         point=point,
         residuals=flat + jnp.inf,
         feasible=no,
+        free=problem.geometry.movable(point),
         jacobian=jnp.zeros((len(point), problem.equations)),
         pending=jnp.zeros(len(point), bool),
         flipped=no,
@@ -64,54 +73,55 @@ def init(problem: Problem[Box], point: Array, radius: Array) -> Descent:
         scales=flat,
         sizes=flat,
         move=jnp.zeros_like(point),
+        correction=jnp.zeros(()),
         radius=radius,
         stride=radius,
+        left=jnp.zeros(()),
         rejections=zero,
         slow_steps=zero,
+        climbs=zero,
         iterations=zero,
     )
 
 
-def along_axes(problem: Problem[Box], point: Array, lengths: Array) -> Array:
-    """A batch that moves one variable in each row, towards the middle of its range."""
-    space = problem.geometry.space
-    lengths = jnp.where(point - space.low > space.high - point, -lengths, lengths)
-    return space.moved(point, jnp.eye(problem.rows, len(point)) * lengths[None])
-
-
-def magnitudes(problem: Problem[Box], point: Array) -> Array:
-    """Each variable's size over its span, which sets its rounding. Near 0 that of f takes over."""
-    spans = problem.geometry.space.spans(point)
-    return jnp.maximum(jnp.abs(point) / jnp.where(spans > 0, spans, 1), 1e-3)
+def released(problem: Problem[Box], old: Descent) -> Descent:
+    """A descent that goes on from the end of this one, and may move the integers too."""
+    return _begun(problem, old._replace(free=old.free | (steps.cells(problem) > 0), radius=WIDEST))
 
 
 def ask(problem: Problem[Box], descent: Descent) -> tuple[Array, Array]:
     """The next batch, and which of its rows are needed."""
-    index, sloping = jnp.arange(problem.rows), jnp.any(descent.pending)
-    pending = jnp.pad(descent.pending, (0, len(index) - len(descent.point)))
-    trial = problem.geometry.space.moved(descent.point, descent.move[None])
+    index, sloping, point = jnp.arange(problem.rows), jnp.any(descent.pending), descent.point
+    pending = jnp.pad(descent.pending, (0, len(index) - len(point)))
+    trial = steps.moved(problem, point, descent.move[None])[0]
+    # A variable that cancels to within the error of the Jacobian is tried at exactly 0.
+    space, error = problem.geometry.space, jnp.finfo(point.dtype).eps ** 0.4
+    before = jnp.where(point == 0, norm(descent.move) * space.spans(point), jnp.abs(point))
+    cancels = (jnp.abs(trial) < error * before) & (space.low <= 0) & (space.high >= 0)
     return (
-        jnp.where(sloping, _differences(problem, descent), trial),
+        jnp.where(sloping, _differences(problem, descent), jnp.where(cancels, 0, trial)[None]),
         jnp.where(sloping, pending, index == 0),
     )
 
 
 def tell(problem: Problem[Box], descent: Descent, points: Array, told: Evaluated) -> Descent:
     """Take the residuals of what `ask` gave."""
-    first = jnp.arange(problem.equations) == 0
-    violations = jnp.where(first[None], told.violations[:, None], 0)
-    sloped = _sloped(problem, descent, points, jnp.where(descent.feasible, told.values, violations))
-    feasible = told.charged[0]
-    residuals = jnp.where(feasible | descent.feasible, told.values[0], violations[0])
-    stepped = _stepped(problem, descent, points[0], residuals, feasible)
-    descent = choose(jnp.any(descent.pending), sloped, stepped)
+    first, sloping = jnp.arange(problem.equations) == 0, jnp.any(descent.pending)
+    violations, feasible = jnp.where(first[None], told.violations[:, None], 0), told.charged[0]
+    rows = jnp.where(descent.feasible, told.values, violations)
+    residuals = jnp.where(feasible, told.values[0], rows[0])
+    descent = when(sloping, lambda old: _sloped(problem, old, points, rows), descent)
+    descent = when(
+        ~sloping, lambda old: _stepped(problem, old, points[0], residuals, feasible), descent
+    )
     due = ~jnp.any(descent.pending) & (descent.rejections == 0)
     return when(due, partial(_aimed, problem), descent)
 
 
 def is_over(problem: Problem[Box], descent: Descent) -> Array:
     """Whether the descent has come to rest, or is getting nowhere."""
-    rounding = jnp.finfo(descent.point.dtype).eps * magnitudes(problem, descent.point)
+    rounding = jnp.finfo(descent.point.dtype).eps * steps.magnitudes(problem, descent.point)
+    rounding = jnp.where(steps.cells(problem) > 0, steps.cells(problem) / 2, rounding)
     still = ~jnp.any(descent.pending) & ~jnp.any(jnp.abs(descent.move) > rounding)
     stuck = jnp.maximum(descent.rejections, descent.slow_steps) >= MOST_FAILURES
     return (
@@ -122,17 +132,32 @@ def is_over(problem: Problem[Box], descent: Descent) -> Array:
     )
 
 
+def _begun(problem: Problem[Box], old: Descent) -> Descent:
+    """A descent that knows only the residuals at its point."""
+    return init(problem, old.point, jnp.asarray(old.radius, float))._replace(
+        residuals=old.residuals,
+        feasible=old.feasible,
+        free=old.free,
+        pending=old.free,
+        iterations=jnp.ones((), int),
+    )
+
+
 def _differences(problem: Problem[Box], descent: Descent) -> Array:
-    least = jnp.finfo(descent.point.dtype).eps ** 0.75 * magnitudes(problem, descent.point)
-    most = problem.tolerance.rounding ** (1 / 3)
+    """Each is short beside the last step, and beside its variable's own size."""
+    sizes, cells = steps.magnitudes(problem, descent.point), steps.cells(problem)
+    least = jnp.finfo(descent.point.dtype).eps ** 0.75 * sizes
+    own = jnp.maximum(sizes, steps.sizes_of_terms(problem, descent.point))
+    most = problem.tolerance.rounding ** (1 / 3) * jnp.minimum(_RANGES * own, 1)
     lengths = jnp.maximum(jnp.minimum(_DIFFERENCE * descent.stride, most), least)
-    return along_axes(problem, descent.point, jnp.where(descent.flipped, -lengths, lengths))
+    lengths = jnp.where(cells > 0, cells, lengths)
+    return steps.along_axes(problem, descent.point, jnp.where(descent.flipped, -lengths, lengths))
 
 
 def _sloped(problem: Problem[Box], old: Descent, points: Array, residuals: Array) -> Descent:
     """Enter the differences. One that met no finite value is tried once more."""
     count = len(old.point)
-    lengths = total(problem.geometry.steps_to(old.point, points[:count]))
+    lengths = total(steps.steps_to(problem, old.point, points[:count]))
     slopes = (residuals[:count] - old.residuals[None]) / lengths[:, None]
     sound = jnp.all(jnp.isfinite(slopes), axis=1)
     pending = old.pending & ~sound & ~old.flipped
@@ -149,47 +174,79 @@ def _stepped(
     problem: Problem[Box], old: Descent, point: Array, residuals: Array, feasible: Array
 ) -> Descent:
     """Accept the trial point, or else measure the Jacobian or shorten the step."""
-    movable, finite = problem.geometry.movable(point), jnp.all(jnp.isfinite(residuals))
+    finite = jnp.all(jnp.isfinite(residuals))
     left = norm(residuals / old.scales) / norm(old.residuals / old.scales)
-    step = problem.geometry.steps_to(old.point, point[None])[0]
-    surprise = residuals - old.residuals - matmul(step, old.jacobian)
-    slow = (left > _SLOW) & (norm(step) < 1.5 * old.stride) & old.fresh
+    natural = when(
+        (left > _SLOW) & finite & (old.climbs < _CLIMBS) & (problem.dimension > 1),
+        lambda _: norm(_solved(old, old.free, residuals)) / old.correction,
+        jnp.array(jnp.inf, float),
+    )
+    step = steps.steps_to(problem, old.point, point[None])[0]
+    surprise, stride = residuals - old.residuals - matmul(step, old.jacobian), norm(step)
+    # Towards a pole the steps get shorter, and yet each gains more.
+    slow = (left > _SLOW) & ~(natural < _SLOW) & (stride < 1.5 * old.stride) & (left >= old.left)
+    widest = WIDEST * max(1, problem.dimension**0.5 / 2)
     accepted = old._replace(
         point=point,
         residuals=residuals,
         jacobian=old.jacobian + (step / squared_norm(step))[:, None] * surprise[None],
-        pending=movable & (left > BROYDEN),
+        pending=old.free & (left > BROYDEN),
         fresh=jnp.array(False),
-        radius=jnp.where(old.rejections > 0, norm(step), jnp.minimum(2 * old.radius, WIDEST)),
-        stride=norm(step),
+        radius=jnp.where(old.rejections > 0, stride, jnp.minimum(2 * old.radius, widest)),
+        stride=stride,
+        left=left,
         rejections=jnp.zeros((), int),
-        slow_steps=old.slow_steps + slow.astype(int),
+        slow_steps=old.slow_steps + (slow & old.fresh).astype(int),
+        climbs=old.climbs + (left >= 1).astype(int),
         iterations=old.iterations + 1,
     )
     rejected = old._replace(
         move=old.move * jnp.where(finite, 0.3, 0.5),
-        pending=movable & ~old.fresh & (old.iterations > 0),
+        pending=old.free & ~old.fresh & (old.iterations > 0),
         rejections=old.rejections + (old.fresh | (old.iterations == 0)).astype(int),
     )
-    begun = init(problem, point, old.radius)._replace(
-        residuals=residuals, feasible=feasible, pending=movable, iterations=jnp.ones((), int)
-    )
+    begun = _begun(problem, old._replace(point=point, residuals=residuals, feasible=feasible))
     anew = finite & ((old.iterations == 0) | (feasible & ~old.feasible))
-    return choose(anew, begun, choose(left < 1, accepted, rejected))
+    return choose(anew, begun, choose((left < 1) | (natural < _SLOW), accepted, rejected))
 
 
 def _aimed(problem: Problem[Box], descent: Descent) -> Descent:
-    """The damping follows the residuals (Fan and Yuan, 2005), which copes with singular roots."""
+    """Solve for the move, and again without each variable that a bound or a lattice holds."""
     scales = jnp.maximum(jnp.max(jnp.abs(descent.jacobian), axis=0), jnp.abs(descent.residuals))
     sizes = jnp.where(descent.sizes > 0, descent.sizes, scales)
-    scales = jnp.where(scales > 0, scales, jnp.inf)
-    jacobian, residuals = descent.jacobian / scales[None], descent.residuals / scales
+    descent = descent._replace(scales=jnp.where(scales > 0, scales, jnp.inf), sizes=sizes)
+    space, cells, point = problem.geometry.space, steps.cells(problem), descent.point
+    uphill = total(descent.jacobian * (descent.residuals / descent.scales / descent.scales)[None])
+    blocked = jnp.where(uphill > 0, point <= space.low, point >= space.high)
+    blocked &= ~space.of_kind(Kind.PERIODIC)
 
-    space, uphill = problem.geometry.space, total(jacobian * residuals[None])
-    held = jnp.where(uphill > 0, descent.point <= space.low, descent.point >= space.high)
-    jacobian = jnp.where((held & ~space.of_kind(Kind.PERIODIC))[:, None], 0, jacobian)
-    damping = jnp.maximum(norm(residuals) / (2 * descent.radius), jnp.finfo(scales.dtype).eps)
-    move = damped_least_squares(jacobian, -residuals, damping)
-    return descent._replace(
-        scales=scales, sizes=sizes, move=jnp.where(descent.feasible, 1, 2) * move
-    )
+    def solve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            held = jnp.where(carry[1], 0, carry[2])
+            residuals = descent.residuals + matmul(held, descent.jacobian)
+            move = held + _solved(descent, carry[1], residuals)
+            move *= jnp.where(descent.feasible | ~carry[1], 1, 2)
+            outward = blocked & (move * uphill < 0)
+            whole = steps.in_cells(problem, move[None])[0] * cells if space.kinds else 0 * move
+            move = jnp.where(outward, 0, jnp.where(cells > 0, whole, move))
+            stopped = carry[1] & (outward | (cells > 0))
+            return jnp.any(stopped), carry[1] & ~stopped, move
+
+        return when(carry[0], again, carry)
+
+    move = lax.fori_loop(0, 3, solve, (jnp.array(True), descent.free, 0 * point))[2]
+    return descent._replace(move=move, correction=norm(move))
+
+
+def _solved(descent: Descent, free: Array, residuals: Array) -> Array:
+    """The move of the `free` variables that undoes these residuals, with the descent's damping.
+
+    That follows its own residuals (Fan and Yuan, 2005), which copes with singular roots. Where they
+    hardly change it follows their gradient, so that the move still reaches the radius.
+    """
+    scales, eps = descent.scales, jnp.finfo(residuals.dtype).eps
+    jacobian = jnp.where(free[:, None], descent.jacobian / scales[None], 0)
+    own = descent.residuals / scales
+    gradient = norm(total(jacobian * own[None]))
+    damping = jnp.minimum(norm(own) / (2 * descent.radius), jnp.sqrt(gradient / descent.radius))
+    return damped_least_squares(jacobian, -residuals / scales, jnp.maximum(damping, eps))

@@ -15,7 +15,9 @@ from rsjax._core.solvers.local import AIM
 from rsjax._core.solvers.marquardt import descent as descents
 from rsjax._core.solvers.marquardt import vanishing
 from rsjax._core.solvers.marquardt.descent import Descent
-from rsjax._ops.control import Scalar, choose, when
+from rsjax._core.solvers.marquardt.steps import magnitudes
+from rsjax._core.space import Kind
+from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.linalg import norm
 from rsjax._ops.random import Draws
 
@@ -56,11 +58,15 @@ class Marquardt(Solver[Search]):
     ) -> tuple[Search, Array]:
         def descended(_: object) -> tuple[Search, Array]:
             descent = descents.tell(self.problem, state.descent, points, told)
-            steps = context.archive.steps_from(self.problem.geometry, descent.point)
-            entry, aimed = heading_for(steps, descent.move, AIM)
-            merged = aimed & descent.is_aimed & (norm(descent.move) < 2 * AIM) & ~state.persistent
+            entry, aimed = self._destination(context, descent)
+            merged = aimed & ~state.persistent
             over = descents.is_over(self.problem, descent)
             testing = over & ~merged & vanishing.is_worthwhile(self.problem, descent)
+            if Kind.INTEGER in self.problem.geometry.space.kinds:
+                onward = descents.released(self.problem, descent)
+                held = jnp.any(onward.free & ~descent.free) & (descent.iterations > 0)
+                goes_on = over & ~testing & held
+                descent, over = choose(goes_on, onward, descent), over & ~goes_on
             new = state._replace(descent=descent, testing=testing, entry=choose(merged, entry, -1))
             return new, merged | (over & ~testing)
 
@@ -73,7 +79,8 @@ class Marquardt(Solver[Search]):
     def end(self, context: Context, state: Search, normal: Array) -> tuple[Search, End]:
         descent = state.descent
         passed = state.testing & vanishing.is_passed(self.problem, state.test, descent)
-        reason = choose(passed, Reason.CONVERGED, Reason.ABANDONED)
+        level = state.testing & jnp.all(descent.residuals == 0)
+        reason = choose(passed, Reason.CONVERGED, choose(level, Reason.PLATEAU, Reason.ABANDONED))
         return state, no_end(self.problem)._replace(
             reason=choose(state.entry >= 0, Reason.MERGED, reason),
             point=descent.point,
@@ -82,3 +89,15 @@ class Marquardt(Solver[Search]):
             entry=jnp.maximum(state.entry, 0),
             noise=state.test.allowed,
         )
+
+    def _destination(self, context: Context, descent: Descent) -> tuple[Array, Array]:
+        """The root nearest to where the descent moves, and whether it is certain to end there.
+
+        Each variable must aim at it. One with generous bounds counts for nothing in a distance.
+        """
+        steps, move = context.archive.steps_from(self.problem.geometry, descent.point), descent.move
+        entry, aimed = heading_for(steps, move, AIM)
+        way = row(steps, entry)
+        rounding = self.problem.tolerance.rounding**0.5 * magnitudes(self.problem, descent.point)
+        aimed &= jnp.all(jnp.abs(way - move) <= 2 * AIM * jnp.abs(way) + rounding)
+        return entry, aimed & descent.is_aimed & (norm(move) < 2 * AIM)

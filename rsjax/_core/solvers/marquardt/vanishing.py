@@ -1,8 +1,10 @@
 """Whether the residuals at a point are zero, as far as arithmetic can tell and in any units.
 
-Each variable is moved by a tiny δ and by 2.6δ. The first differences show what rounding the point
-can do to an equation. The second show its own noise, and the flatness of a multiple root. A
-residual that neither explains is a near miss.
+Each variable is moved by a tiny δ, and then the other way. The first differences show what rounding
+the point can do to an equation. The second show its own noise, and the flatness of a multiple root.
+A residual that neither explains is a near miss. Beside a jump only one way shows a large change, so
+the smaller counts. Where nothing changes at all, as in a tail that has underflowed, there is no
+evidence of a root.
 """
 
 from typing import NamedTuple
@@ -13,29 +15,30 @@ from jax import Array
 from rsjax._core.geometry import Box
 from rsjax._core.lengths import RESOLVED
 from rsjax._core.problem import Problem
-from rsjax._core.solvers.marquardt.descent import Descent, along_axes, magnitudes
-from rsjax._ops.control import Scalar
+from rsjax._core.solvers.marquardt.descent import Descent
+from rsjax._core.solvers.marquardt.steps import along_axes, magnitudes, sizes_of_terms
+from rsjax._ops.control import Scalar, choose
 
-# A residual above this share of its equation's size is no root, even beside a jump.
+# A residual above this share of its equation's size is not worth a test.
 _LARGEST = 1e-4
 # An equation that shows no change is computed coarsely, so δ grows by this factor.
 _WIDENING = 100
-_FARTHER = 2.618  # far from any simple fraction, so that rounded values never look straight
+_GOLDEN = 1.618  # far from any simple fraction, so that rounded values never look straight
 
 
 class Test(NamedTuple):
-    """A test in progress."""
+    """A test in progress. Each round has two batches."""
 
-    widening: Scalar  # of δ
-    halfway: Scalar  # whether the batch at δ is in
-    first: Array  # (D, m) the differences there
-    allowed: Array  # (m,) the largest residuals that count as zero; 0 until a change is seen
+    least: Scalar  # δ is at least this; 0 in the first round
+    halfway: Scalar  # whether the first batch of the round is in
+    first: Array  # (D, m) its differences
+    allowed: Array  # (m,) the largest residuals that count as zero; 0 until one is shown to be
 
 
 def init(problem: Problem[Box]) -> Test:
     """A test that has seen nothing."""
     first, flat = jnp.zeros((problem.dimension, problem.equations)), jnp.zeros(problem.equations)
-    return Test(jnp.ones(()), jnp.array(False), first, flat)
+    return Test(jnp.zeros(()), jnp.array(False), first, flat)
 
 
 def is_worthwhile(problem: Problem[Box], end: Descent) -> Array:
@@ -46,36 +49,55 @@ def is_worthwhile(problem: Problem[Box], end: Descent) -> Array:
 
 def ask(problem: Problem[Box], test: Test, end: Descent) -> tuple[Array, Array]:
     """The next batch, and which of its rows are needed."""
-    lengths = _lengths(problem, test, end) * jnp.where(test.halfway, _FARTHER, 1)
-    points, movable = along_axes(problem, end.point, lengths), problem.geometry.movable(end.point)
+    _, lengths, ratios = _moves(problem, test, end.point)
+    points = along_axes(problem, end.point, lengths * jnp.where(test.halfway, ratios, 1))
+    movable = problem.geometry.movable(end.point)
     return points, jnp.pad(movable, (0, len(points) - len(movable)))
 
 
 def tell(problem: Problem[Box], test: Test, end: Descent, residuals: Array) -> tuple[Test, Array]:
     """Take the residuals of what `ask` gave, and say whether the test is over."""
+    sizes, lengths, ratios = _moves(problem, test, end.point)
     changes = residuals[: len(end.point)] - end.residuals[None]
-    first, second = (
-        jnp.where(jnp.isfinite(a), jnp.abs(a), 0)
-        for a in (test.first, changes - _FARTHER * test.first)
-    )
-    lengths = _lengths(problem, test, end)
-    rounding = problem.tolerance.rounding**0.75 * magnitudes(problem, end.point) / lengths
-    allowed = jnp.sum(8 * second + rounding[:, None] * first, axis=0)
-    allowed = jnp.where(test.halfway & (test.allowed == 0), allowed, test.allowed)
-    over = jnp.all(allowed > 0) | (_WIDENING * jnp.min(lengths) > RESOLVED)
-    widening = jnp.where(test.halfway, _WIDENING, 1) * test.widening
-    test = Test(widening, ~test.halfway, changes, allowed)
-    return test, over & ~test.halfway
+    both = jnp.abs(jnp.stack([test.first, changes]))
+    both = jnp.where(both > jnp.finfo(both.dtype).tiny ** 0.75, both, 0)  # or it has underflowed
+    smaller = jnp.where(jnp.min(both, axis=0) < jnp.inf, jnp.min(both, axis=0), 0)
+    larger = jnp.max(jnp.where(both < jnp.inf, both, 0), axis=0)
+    second = jnp.abs(changes - ratios[:, None] * test.first)
+    noise = 8 * jnp.where(second < jnp.inf, jnp.minimum(second, smaller), 0)
+    widened = test.least > jnp.finfo(both.dtype).tiny  # so one way may reach out of a tail
+    rounding = problem.tolerance.rounding**0.75 * sizes / lengths
+    allowed = jnp.sum(noise + rounding[:, None] * jnp.where(widened, smaller, larger), axis=0)
+    shown = (test.allowed == 0) & (jnp.abs(end.residuals) <= allowed)
+    # If one way shows no change, the other shows the step in which the equation is rounded.
+    quantum = jnp.sum(jnp.where(smaller == 0, 8 * larger, 0), axis=0)
+    allowed = jnp.where(shown, allowed + quantum, test.allowed)
+
+    movable = problem.geometry.movable(end.point)
+    wider = _WIDENING * jnp.min(jnp.where(movable, lengths, jnp.inf))
+    blind = jnp.any((allowed == 0) & jnp.all(smaller == 0, axis=0)) & (wider <= RESOLVED)
+    near_zero = jnp.any(movable & (sizes < sizes_of_terms(problem, end.point)))
+    least = choose(near_zero, jnp.finfo(both.dtype).tiny, wider)
+    over = test.halfway & (jnp.all(allowed > 0) | ~(near_zero | blind))
+    halfway = test._replace(halfway=True, first=changes)
+    return choose(test.halfway, Test(least, False, changes, allowed), halfway), over
 
 
 def is_passed(problem: Problem[Box], test: Test, end: Descent) -> Array:
     """Whether the residuals are zero. With a `tol`, being worthwhile is enough."""
-    return jnp.all(jnp.abs(end.residuals) <= test.allowed) | jnp.logical_not(
-        problem.tolerance.adaptive
-    )
+    evident = jnp.any(test.allowed > 0) | ~jnp.any(problem.geometry.movable(end.point))
+    zero = jnp.all(jnp.abs(end.residuals) <= test.allowed)
+    return (zero & evident) | jnp.logical_not(problem.tolerance.adaptive)
 
 
-def _lengths(problem: Problem[Box], test: Test, end: Descent) -> Array:
-    sizes = magnitudes(problem, end.point)
-    lengths = jnp.sqrt(problem.tolerance.rounding * sizes * jnp.minimum(sizes, 1))
-    return jnp.minimum(test.widening * lengths, jnp.maximum(lengths, RESOLVED))
+def _moves(problem: Problem[Box], test: Test, point: Array) -> tuple[Array, Array, Array]:
+    """Each variable's size, its δ, and its second move as a multiple of δ.
+
+    The first round takes a variable at its own size, so that tiny roots are told apart.
+    """
+    sizes, space = magnitudes(problem, point), problem.geometry.space
+    sizes = jnp.maximum(sizes, (test.least > 0) * sizes_of_terms(problem, point))
+    lengths = jnp.sqrt(problem.tolerance.rounding * sizes) * jnp.sqrt(jnp.minimum(sizes, 1))
+    lengths = jnp.maximum(lengths, test.least)
+    room = jnp.minimum(point - space.low, space.high - point)
+    return sizes, lengths, jnp.where(room > 2 * lengths * space.spans(point), -_GOLDEN, 1 + _GOLDEN)

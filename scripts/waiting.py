@@ -1,0 +1,106 @@
+"""What a user waits for: a first call, their own `vmap`, and a search with many minima.
+
+Each time is a ratio within this run, so it needs an otherwise idle machine.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from _common import print_row
+from _scorecard import ROOT, checked_out
+
+import rsjax
+from rsjax import functional
+
+CALL = """
+import time, rsjax
+rsjax.minimize  # the imports are not timed
+began = time.perf_counter()
+rsjax.minimize(lambda x: (x[0]**2 + x[1] - {})**2 + (x[0] + x[1]**2 - 7)**2, [(-6, 6)] * 2)
+print(time.perf_counter() - began)
+"""
+RUNS = 16
+
+
+def first_calls(package: Path) -> list[float]:
+    """Seconds in three new processes: with an empty cache, again, and with an edited objective."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPATH": str(package), "RSJAX_CACHE_DIR": cache}
+        commands = [[sys.executable, "-c", CALL.format(number)] for number in (11, 11, 10)]
+        return [float(subprocess.check_output(c, env=environment, cwd=cache)) for c in commands]
+
+
+def core_seconds(work: Callable[[], object]) -> float:
+    """Of a second call, which compiles nothing."""
+    work()
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def time_first_calls(commit: str) -> None:
+    packages = checked_out(commit), ROOT
+    then, now = np.median([list(map(first_calls, packages)) for _ in range(3)], axis=0)
+    print_row("The README's first call", "Seconds", f"In first calls of {commit}", header=True)
+    for name, seconds in zip(["Empty cache", "Again", "Edited objective"], now, strict=True):
+        print_row(name, f"{seconds:.1f}", f"{seconds / then[0]:.2f}")
+
+
+def time_vmap(number: int) -> None:
+    problem = rsjax.benchmarks.cec2013(number)
+    options = {"budget": problem.budget, "tol": 1e-5}
+
+    def many(**more: int) -> object:
+        return rsjax.minimize_many(
+            problem.fun, problem.bounds, seeds=range(RUNS), jit=True, **options, **more
+        )
+
+    def run(key: jax.Array) -> object:
+        config = functional.configure(problem.bounds, **options)
+        return functional.run(config, problem.fun, functional.init(config, key))
+
+    with jax.enable_x64(True):
+        program, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), RUNS)
+        mapped = core_seconds(lambda: jax.block_until_ready(program(keys)))
+    in_turn, batched = core_seconds(many), core_seconds(lambda: many(batch_size=RUNS))
+    print_row(number, f"{mapped / in_turn:.2f}", f"{batched / in_turn:.2f}")
+
+
+def ripples(x: jax.Array, counts: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.cos(jnp.pi * counts * x) ** 2)
+
+
+def time_grid(counts: tuple[int, int], budget: int) -> None:
+    found = []
+
+    def search() -> None:
+        options = {"budget": budget, "jit": True, "progress": False}
+        found.append(rsjax.minimize(ripples, [(0, 1)] * 2, (np.array(counts, float),), **options))
+
+    seconds, minima = core_seconds(search), found[0].minima
+    distinct = len(np.unique(np.floor(minima * counts), axis=0))
+    cells = f"{distinct:,}", len(minima) - distinct, f"{budget:,}", f"{1e6 * seconds / budget:.1f}"
+    print_row("{} × {}".format(*counts), *cells)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="HEAD", help="to compare first calls with")
+    time_first_calls(parser.parse_args().commit)
+    print()
+    print_row("Problem", "`jit(vmap(functional.run))`", f"`batch_size={RUNS}`", header=True)
+    for number in (4, 7, 13, 19):
+        time_vmap(number)
+    print()
+    print_row("Grid", "Held", "Twice", "Evaluations", "Microseconds for each", header=True)
+    for counts, budget in [((10, 10), 40_000), ((700, 2), 2_000_000), ((100, 100), 4_000_000)]:
+        time_grid(counts, budget)

@@ -1,0 +1,131 @@
+"""Linear equalities hold at every point that is evaluated, and hide no minimum."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_identical, assert_same_points
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import LinearConstraint
+
+import rsjax
+from rsjax import Integer, Periodic
+from rsjax._problem.settings import configure, naming_of, restricted
+
+FRACTIONS, WHOLE = [(0, 1)] * 3, LinearConstraint(np.ones(3), 1, 1)
+
+
+def on_the_simplex(fun):
+    def checked(x):
+        assert abs(x.sum() - 1) < 1e-14
+        assert x.min() >= 0
+        return fun(x)
+
+    return checked
+
+
+@pytest.mark.parametrize(
+    ("fun", "constraints", "expected"),
+    [
+        (lambda x: x @ x, WHOLE, [[1 / 3] * 3]),
+        (lambda x: -x @ x, WHOLE, np.eye(3)),
+        (lambda x: x.prod() + (x @ x - 0.5) ** 2 + x @ x, [WHOLE, WHOLE], [[1 / 3] * 3]),
+        (lambda x: np.sum((x - [-1, 1, 0.8]) ** 2), WHOLE, [[0, 0.6, 0.4]]),
+        (
+            lambda x: -x @ x,
+            LinearConstraint([[1, 1, 1], [1, 0, 0], [2, 2, 2]], [1, 0.5, 2], [1, np.inf, 2]),
+            [[1, 0, 0]],
+        ),
+    ],
+    ids=["inside", "corners", "repeated", "on a face", "with an inequality"],
+)
+def test_fractions_that_sum_to_one(fun, constraints, expected):
+    options = {"constraints": constraints, "budget": 4_000, "jit": False}
+    result = rsjax.minimize(on_the_simplex(fun), FRACTIONS, **options)
+    assert result.success
+    assert_same_points(result.minima, expected, atol=1e-5)
+
+
+def test_named_amounts_with_generous_bounds_are_compiled_and_polished():
+    def energy(n):
+        return (
+            n["a"] * jnp.log(n["a"]) + n["b"] * jnp.log(n["b"] / 2) + n["c"] * jnp.log(n["c"] / 5)
+        )
+
+    bounds = dict.fromkeys("abc", (0, 1e9))
+    result = rsjax.minimize(energy, bounds, constraints=WHOLE, budget=2_000, polish=True)
+    assert result.compiled
+    np.testing.assert_allclose([result.x[name] for name in "abc"], [1 / 8, 2 / 8, 5 / 8], rtol=1e-7)
+
+
+def test_ask_and_tell_resumes_only_with_its_equalities(tmp_path):
+    fun, path = on_the_simplex(lambda x: x @ x), tmp_path / "run"
+    search = rsjax.Optimizer(FRACTIONS, constraints=WHOLE, budget=300)
+    search.tell([fun(x) for x in search.ask()])
+    search.save(path)
+    with pytest.raises(ValueError, match="pass the same"):
+        rsjax.Optimizer.load(path, constraints=lambda x: x.sum() - 1)
+    search = rsjax.Optimizer.load(path, constraints=WHOLE)
+    while not search.done:
+        search.tell([fun(x) for x in search.ask()])
+    unbroken = rsjax.minimize(fun, FRACTIONS, constraints=WHOLE, budget=300, jit=False)
+    assert_identical(search.result(), unbroken)
+
+
+def test_the_ways_to_pay_with_three_coins():
+    coins, bounds = np.array([3, 5, 7]), [Integer(0, 100)] * 3
+    pays = LinearConstraint(coins, 41, 41)
+    result = rsjax.minimize(np.sum, bounds, constraints=pays, budget=1_500, jit=False)
+    ways = [way for way in np.ndindex(14, 9, 6) if coins @ way == 41]
+    fewest = [way for way in ways if sum(way) == min(map(sum, ways))]
+    assert_same_points(result.minima, fewest, atol=0)
+
+
+def test_roots_within_a_mass_balance():
+    balance = on_the_simplex(lambda x: [x[0] - x[1], (x[2] - 0.2) * (x[2] - 0.6)])
+    result = rsjax.find_roots(balance, FRACTIONS, constraints=WHOLE, budget=1_000, jit=False)
+    assert_same_points(result.minima, [[0.4, 0.4, 0.2], [0.2, 0.2, 0.6]], atol=1e-14)
+
+
+def solved(bounds, matrix, target):
+    return restricted(configure(bounds), LinearConstraint(matrix, target, target), None)
+
+
+@given(st.integers(0, 999))
+def test_any_feasible_point_is_kept_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    units, rates = 10 ** random.uniform(-8, 8, 6), 10 ** random.uniform(-8, 8, (4, 1))
+    rows = random.normal(size=(3, 6)) * (random.random((3, 6)) < 0.7)
+    matrix = rates * np.vstack([rows, rows[0] - 2 * rows[1]]) / units
+    point = random.uniform(0.1, 0.9, 6) * units
+    config, limits = solved(np.outer(units, [0, 1]), matrix, matrix @ point)
+    assert config.dimension == 6 - np.linalg.matrix_rank(rows)
+    searched = point.clip(*config.space[:2])
+    np.testing.assert_allclose(naming_of(config)(searched), point, rtol=1e-9)
+    assert limits(searched)[0] == 0
+
+
+def test_amounts_that_the_balances_rule_out_are_fixed():
+    """As much oxygen as carbon leaves none for CO2 or O2, only for CO in two phases."""
+    carbon, oxygen = [1, 1, 1, 0], [1, 1, 2, 2]
+    config, limits = solved([(0, 10)] * 4, [carbon, oxygen], [1, 1])
+    assert config.dimension == 1
+    point = config.to_box(np.array([[0.5]]))[0]
+    np.testing.assert_allclose(naming_of(config)(point), [0.5, 0.5, 0, 0], atol=1e-12)
+    assert limits(point)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("bounds", "matrix", "target", "message"),
+    [
+        (FRACTIONS, [[1, 1, 1], [2, 2, 2]], [1, 3], "contradict each other.*row 1"),
+        (FRACTIONS, [[1, 1, 1]], [4], "no point within the bounds"),
+        ([(0, 1)] * 4, [[1, 1, -1, -1], [1, 1, 1, 1]], [1.2, 3], "no point within the bounds"),
+        (FRACTIONS, [[1, 1, 1]], [3], r"nothing to search.*\[1.0, 1.0, 1.0\]"),
+        (FRACTIONS, [[1, np.nan, 1]], [1], "not finite"),
+        ([(0, 1), Periodic(0, 1)], [[1, 1]], [1], "Periodic"),
+    ],
+)
+def test_bad_equalities(bounds, matrix, target, message):
+    with pytest.raises(ValueError, match=message):
+        solved(bounds, matrix, target)
