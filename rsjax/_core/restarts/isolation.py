@@ -62,7 +62,9 @@ class Isolation(Source[Test]):
         stayed = own & self._has_stayed_away(progress, state, outcome)
         first = state.push == TINY
         held = jnp.sum(progress.archive.live)
-        eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, held & (held - 1) == 0)
+        # A push straight across a valley comes back. A root's test is cheap, so it has more tries.
+        due = held <= (held & -held) * (3 if self.problem.equations else 1)  # at 2ᵏ, or 3 × 2ᵏ too
+        eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, due)
         second = self._second_push(progress, state)
         onward = state._replace(push=choose(stayed & first, second, 0.0))
         fresh = (outcome.case == Case.NEW) & eligible & ~stayed

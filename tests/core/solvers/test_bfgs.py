@@ -65,3 +65,15 @@ def test_a_smooth_problem_costs_less_than_twice_what_multistart_does():
     assert all(len(result.minima) == 4 for result in results)
     ours = np.median([result.found_at.max() for result in results])
     assert ours < 2 * np.median([multistart(seed) for seed in range(15)])
+
+
+def test_a_minimum_that_cancels_to_zero_costs_no_more_than_another():
+    def cost(level):
+        def waves(x):
+            return level + (2 + np.cos(x[0]) + np.cos(x[1]))
+
+        results = rsjax.minimize_many(waves, BOX, seeds=range(5), budget=3_000, jit=False)
+        assert all(len(result.minima) == 4 for result in results)
+        return np.median([result.found_at.max() for result in results])
+
+    assert cost(0) < 1.5 * cost(1)

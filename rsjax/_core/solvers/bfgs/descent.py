@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.lengths import TINY, WIDEST
@@ -32,6 +32,7 @@ class Descent(NamedTuple):
 
     point: Array  # (D,) the last one accepted, before folding
     value: Scalar  # inf before the first
+    rounding: Scalar  # the rounding error of that value
     slope: Array  # (D,) the whitened gradient there
     factor: Array  # (D, D) a whitened step z moves the point by z @ factor
     move: Array  # (D,) the whitened step to the trial point
@@ -58,6 +59,7 @@ def init(problem: Problem, point: Array, factor: Array, stride: Array) -> Descen
     return Descent(
         point=point,
         value=jnp.array(jnp.inf, float),
+        rounding=zero,
         slope=flat,
         factor=factor,
         move=flat,
@@ -76,7 +78,9 @@ def init(problem: Problem, point: Array, factor: Array, stride: Array) -> Descen
 def resumed(problem: Problem, descent: Descent, point: Array, stride: Array) -> Descent:
     """A descent from another point nearby, which trusts the curvature that this one has learned."""
     fresh = init(problem, point, descent.factor, stride)
-    return fresh._replace(value=descent.value, fall=descent.fall, barrier=descent.barrier)
+    return fresh._replace(
+        value=descent.value, rounding=descent.rounding, fall=descent.fall, barrier=descent.barrier
+    )
 
 
 def ask(problem: Problem, descent: Descent) -> tuple[Descent, Array, Array]:
@@ -129,7 +133,7 @@ def is_over(problem: Problem, descent: Descent, scale: Array, tol: Array) -> Arr
     stuck = choose(
         descent.iterations > 0, (descent.rejections >= patience) | ~sloping, descent.rejections > 0
     )
-    level = promise < problem.dimension * problem.tolerance.rounding * jnp.abs(descent.value)
+    level = promise < problem.dimension * descent.rounding
     level |= (promise < tol / 1_000) & (descent.gain < tol / 10)
     if descent.barrier is not None:
         level |= descent.barrier.closed
@@ -179,9 +183,10 @@ def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Desce
         return choose(first, sized, updated(*sized, old.move / size, change * size))
 
     factor, slope = learned(slope)
+    rounding = _rounding(problem, old, old.fall + 1 / jnp.sum(factor**2))
     longest = jnp.minimum(stride / _DAMPING, WIDEST * problem.dimension**0.5)
     if barrier is not None:
-        least = jnp.maximum(1e4 * problem.tolerance.rounding * jnp.abs(value), tol / 100)
+        least = jnp.maximum(1e4 * rounding, tol / 100)
         barrier = barrier._replace(slope=learned(barrier.slope)[1])
         taken = barriers.Step(old.point + step, gain, old.fall + gain, old.rejections > 0)
         barrier, slope = barriers.adapted(barrier, taken, slope, least)
@@ -189,6 +194,7 @@ def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Desce
         barrier=barrier,
         point=old.point + step,
         value=value,
+        rounding=rounding,
         slope=slope,
         factor=factor,
         move=-slope * jnp.minimum(1, longest / norm(matmul(slope, factor) / scale)),
@@ -201,12 +207,25 @@ def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Desce
     )
 
 
+def _rounding(problem: Problem, descent: Descent, variation: Array) -> Array:
+    """The rounding error of the trial point's value.
+
+    A sum that cancels, such as 1 + cos x, is as coarse as its terms. Then the values are multiples
+    of a power of two, which shows how coarse. Exact values may be so by chance, so the terms are
+    taken to be no larger than the `variation` of the objective over the box.
+    """
+    sizes, share = jnp.abs(descent.trial), problem.tolerance.rounding
+    bits = lax.bitcast_convert_type(sizes, jnp.result_type(int))
+    last_bits = sizes - lax.bitcast_convert_type(bits & (bits - 1), sizes.dtype)
+    quantum = jnp.min(jnp.where(last_bits > 0, last_bits, jnp.inf))
+    quantum = choose(quantum < jnp.inf, quantum, descent.rounding)
+    return jnp.maximum(share * sizes[0], jnp.minimum(quantum, share * variation))
+
+
 def _differences(problem: Problem, descent: Descent) -> Array:
     """The whitened length of each difference: well above rounding, and well below the step."""
     rounding, lengths = problem.tolerance.rounding, norm(descent.factor)
-    wish = jnp.maximum(
-        _DIFFERENCE * norm(descent.move), 2 * jnp.sqrt(rounding * jnp.abs(descent.value))
-    )
+    wish = jnp.maximum(_DIFFERENCE * norm(descent.move), 2 * jnp.sqrt(descent.rounding))
     sizes = total(jnp.abs(descent.factor * descent.point[None])) / lengths
     least, most = jnp.finfo(sizes.dtype).eps ** 0.75 * sizes, rounding ** (1 / 3)
     return jnp.where(descent.value < jnp.inf, jnp.clip(wish, least / lengths, most / lengths), most)

@@ -141,10 +141,7 @@ class Bfgs(Solver[Search]):
         extent = jnp.sum((descent.factor / scale[None]) ** 2)  # the trace of the inverse Hessian
         way = squared_norm((state.place - state.origin) / scale)
         curvature = jnp.fmin(1 / (2 * extent), descent.fall / way)
-        promise, rounding = (
-            descent.promise,
-            self.problem.tolerance.rounding * jnp.abs(descent.value),
-        )
+        promise, rounding = descent.promise, descent.rounding
         error = jnp.maximum(eps**0.75 / (200 * extent), 100 * promise)
         if descent.barrier is not None:
             error = choose(descent.barrier.is_holding, 100 * descent.barrier.weight, error)
