@@ -11,7 +11,7 @@ ON_THE_CIRCLE = [point for point in np.ndindex(401, 401) if np.hypot(*point) == 
 
 
 def test_the_lattice_points_of_a_circle_as_roots():
-    result = rsjax.find_roots(lambda x: x @ x - 325**2, LATTICE, budget=10_000, jit=False)
+    result = rsjax.find_roots(lambda x: x @ x - 325**2, LATTICE, jit=False)
     assert_same_points(result.minima, ON_THE_CIRCLE, atol=0)
 
 

@@ -52,6 +52,12 @@ LINES = {
 # Under 2% of the box leads to these roots.
 NARROW = {
     "underflowing": (lambda x: (x - 2) * jnp.exp(-x), (0, 715), [2], 1e-14),
+    "between long tails": (
+        lambda x: (x**2 - 3) * jnp.exp(-x * x),
+        (-25, 25),
+        [-(3**0.5), 3**0.5],
+        1e-14,
+    ),
     "beside a pole": (lambda x: x**2 / (0.02 - x) - 1e6, (0, 1), [0.0199999996], 1e-12),
 }
 line, of_line = switched({name: case[0] for name, case in (LINES | NARROW).items()})

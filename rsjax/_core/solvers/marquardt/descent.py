@@ -25,8 +25,10 @@ from rsjax._ops.linalg import damped_least_squares, matmul, norm, squared_norm, 
 BROYDEN = 0.5  # after a step that shrinks the residuals this much, the Jacobian is only updated
 _DIFFERENCE = 1e-2  # as a share of the last step
 _SLOW = 0.95  # a step that leaves more of the residuals, and does not gather speed
+_STEADY = 0.7  # a step that leaves less of the residuals, and yet more of the correction
+_SURE = 4  # such steps, after which the Jacobian is always measured and the steps are doubled
 _RANGES = 100  # a range that is wider than so many times its variable is taken to be generous
-_CLIMBS = 20  # steps that may raise the residuals
+_CLIMBS = 20  # steps that may count as progress by their correction alone
 
 
 class Descent(NamedTuple):
@@ -43,7 +45,8 @@ class Descent(NamedTuple):
     scales: Array  # (m,) by which the residuals are divided
     sizes: Array  # (m,) the first of those: about how much each equation varies in the box
     move: Array  # (D,) to the trial point
-    correction: Scalar  # the length of that move before any bound or rejection shortened it
+    correction: Scalar  # the length of the move that the linear model calls for
+    steady_steps: Scalar  # since a measured Jacobian last called for a much shorter one
     radius: Scalar  # of trust
     stride: Scalar  # the length of the last step
     left: Scalar  # the share of the residuals that it left
@@ -73,7 +76,8 @@ def init(problem: Problem[Box], point: Array, radius: Array) -> Descent:
         scales=flat,
         sizes=flat,
         move=jnp.zeros_like(point),
-        correction=jnp.zeros(()),
+        correction=jnp.array(jnp.inf, float),
+        steady_steps=zero,
         radius=radius,
         stride=radius,
         left=jnp.zeros(()),
@@ -190,14 +194,14 @@ def _stepped(
         point=point,
         residuals=residuals,
         jacobian=old.jacobian + (step / squared_norm(step))[:, None] * surprise[None],
-        pending=old.free & (left > BROYDEN),
+        pending=old.free & ((left > BROYDEN) | (old.steady_steps >= _SURE)),
         fresh=jnp.array(False),
         radius=jnp.where(old.rejections > 0, stride, jnp.minimum(2 * old.radius, widest)),
         stride=stride,
         left=left,
         rejections=jnp.zeros((), int),
         slow_steps=old.slow_steps + (slow & old.fresh).astype(int),
-        climbs=old.climbs + (left >= 1).astype(int),
+        climbs=old.climbs + ((left > _SLOW) & (natural < _SLOW)).astype(int),
         iterations=old.iterations + 1,
     )
     rejected = old._replace(
@@ -235,7 +239,11 @@ def _aimed(problem: Problem[Box], descent: Descent) -> Descent:
         return when(carry[0], again, carry)
 
     move = lax.fori_loop(0, 3, solve, (jnp.array(True), descent.free, 0 * point))[2]
-    return descent._replace(move=move, correction=norm(move))
+    # Down an exponential the steps stay alike for hundreds of iterations, so they are doubled.
+    steady = (descent.left < _STEADY) & (norm(move) > _STEADY * descent.correction)
+    count = jnp.where(steady, descent.steady_steps + 1, descent.steady_steps * ~descent.fresh)
+    factor = jnp.exp2(jnp.maximum(count - _SURE, 0).astype(float))
+    return descent._replace(move=factor * move, correction=norm(move), steady_steps=count)
 
 
 def _solved(descent: Descent, free: Array, residuals: Array) -> Array:
