@@ -219,7 +219,8 @@ def _rounding(problem: Problem, descent: Descent, variation: Array) -> Array:
     last_bits = sizes - lax.bitcast_convert_type(bits & (bits - 1), sizes.dtype)
     quantum = jnp.min(jnp.where(last_bits > 0, last_bits, jnp.inf))
     quantum = choose(quantum < jnp.inf, quantum, descent.rounding)
-    return jnp.maximum(share * sizes[0], jnp.minimum(quantum, share * variation))
+    cancels = quantum > problem.tolerance.rounding_error(sizes[0])
+    return jnp.maximum(share * sizes[0], cancels * jnp.minimum(quantum, share * variation))
 
 
 def _differences(problem: Problem, descent: Descent) -> Array:
