@@ -119,3 +119,13 @@ def test_the_least_value_has_the_derivative_of_the_envelope_theorem():
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(least)))(np.array([1.0, 2.0]))
     np.testing.assert_allclose([values, slopes], [[-2, -8], [-4, -8]], atol=1e-2)
+
+
+def test_a_search_with_products_of_matrices_runs_in_a_program_of_the_users():
+    @jax.jit
+    def least(key):
+        config = functional.configure([(-1, 1)] * 8, budget=500)
+        state = functional.run(config, lambda x: x @ x, functional.init(config, key))
+        return functional.minima(config, state)[1][0]
+
+    assert least(jax.random.key(0)) < 1e-12

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from rsjax._ops.control import Tree, is_branchless
 
@@ -62,6 +63,19 @@ def as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(structure, [first, *rest])
 
     return marked
+
+
+def goes_to_a_library(eqn: JaxprEqn) -> bool:
+    """Whether XLA may make a library call of this, even in one kernel, and then fail on it.
+
+    `cpu_options` prevents that, but cannot be set for a user's own program.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return False
+    if eqn.primitive.name.startswith("reduce"):
+        terms: Any = eqn.invars[0].aval
+        return jnp.issubdtype(terms.dtype, jnp.floating) and terms.size >= 4096
+    return eqn.primitive.name == "dot_general"
 
 
 def _starts_with_zero(array: Any) -> Array:

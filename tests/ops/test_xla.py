@@ -55,3 +55,13 @@ def test_an_index_out_of_range_raises_while_the_setting_exists(monkeypatch):
     with xla.checked_indices():
         monkeypatch.undo()
         assert jnp.arange(2)[1] == 1
+
+
+@pytest.mark.parametrize("size", [5, 63, 64])
+@pytest.mark.parametrize("fun", [jnp.sum, jnp.min, jnp.sin, lambda a: a[:4] @ a])
+def test_what_goes_to_no_library_compiles_into_one_kernel_with_no_options(fun, size):
+    matrix = np.ones((size, size), np.float32)
+    if any(map(xla.goes_to_a_library, jax.make_jaxpr(fun)(matrix).eqns)):
+        assert fun is not jnp.sin
+    else:
+        np.testing.assert_allclose(jax.jit(xla.as_one_kernel(fun))(matrix), fun(matrix), rtol=1e-6)

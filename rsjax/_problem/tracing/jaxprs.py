@@ -20,6 +20,14 @@ def bodies(eqn: JaxprEqn) -> Iterator[Jaxpr]:
                 yield node.jaxpr if isinstance(node, ClosedJaxpr) else node
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All its equations, and those of the jaxprs that they call."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for body in bodies(eqn):
+            yield from equations(body)
+
+
 def is_guarded(jaxpr: Jaxpr, *, within_guard: bool) -> bool:
     """Whether it has a loop or a callback that some condition may keep from running."""
     return any(

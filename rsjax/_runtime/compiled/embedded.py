@@ -15,6 +15,7 @@ from rsjax._core.config import Config
 from rsjax._core.machine import Machine
 from rsjax._ops import xla
 from rsjax._problem.tracing import constants
+from rsjax._problem.tracing.jaxprs import equations
 from rsjax._problem.tracing.program import Program
 from rsjax._runtime import devices
 
@@ -40,10 +41,13 @@ def _in_turn(machine: Machine, config: Config, fun: Callable[[Array], Array], st
     jaxpr, data = constants.lifted(closed, scalars=False)
     program = Program.of(ClosedJaxpr(jaxpr, []))
 
+    @jax.jit  # so that it is traced once
     def loop(config: Config, state: Any, data: list[Any]) -> Any:
         return machine.run(config, lambda x: program(x, *data), state, config.budget)
 
-    fast = sequential_vmap(xla.as_one_kernel(loop) if program.is_fusable else loop)
+    whole = equations(loop.trace(config, state, data).jaxpr.jaxpr)
+    fusable = program.is_fusable and not any(map(xla.goes_to_a_library, whole))
+    fast = sequential_vmap(xla.as_one_kernel(loop) if fusable else loop)
     return _with_derivative_of(loop, fast)(config, state, data)
 
 
