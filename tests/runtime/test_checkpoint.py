@@ -2,6 +2,7 @@ import json
 import shutil
 import signal
 import time
+import zipfile
 
 import numpy as np
 import pytest
@@ -50,6 +51,7 @@ def test_a_killed_run_resumes_to_the_same_result(how, unbroken, tmp_path):
     assert_identical(resumed, unbroken)
 
 
+@pytest.mark.main_path
 def test_a_python_objective_that_failed_resumes_without_repeating_its_work(tmp_path):
     calls = []
 
@@ -177,6 +179,17 @@ def test_a_version_1_search_with_the_default_method_goes_on(tmp_path):
     assert_same_points(result.minima, MINIMA)
     assert set(result.found_at) <= set(found_at)
     assert_identical(result, rsjax.minimize(himmelblau, BOX, budget=8_000, checkpoint=path))
+
+
+def test_a_checkpoint_that_a_release_wrote_with_an_older_numpy_opens(tmp_path):
+    """There `savez` knew no `allow_pickle`, and stored it ahead of the states."""
+    with np.load(DATA / "optimizer-v2.npz") as saved:
+        np.savez(tmp_path / "run.npz", **saved)
+    with zipfile.ZipFile(tmp_path / "run.npz", "a") as archive:
+        with archive.open("allow_pickle.npy", "w") as entry:
+            np.save(entry, False)
+        archive.filelist.insert(0, archive.filelist.pop())
+    assert_same_points(rsjax.Optimizer.load(tmp_path / "run.npz").result().minima, MINIMA)
 
 
 def test_version_2_checkpoints_open(tmp_path):

@@ -44,9 +44,7 @@ def save(path: StrPath, runs: Runs, notes: Notes) -> None:
         "notes": notes,
     }
     with atomic(path) as file:
-        np.savez_compressed(
-            file, header=json.dumps(header), allow_pickle=False, **_by_name(runs.states)
-        )
+        np.savez_compressed(file, header=json.dumps(header), **_by_name(runs.states))
 
 
 def load(path: StrPath, machine: Machine) -> tuple[Runs, Notes]:
@@ -54,6 +52,8 @@ def load(path: StrPath, machine: Machine) -> tuple[Runs, Notes]:
     with open(resolved(path), "rb") as file:
         try:
             arrays = dict(np.load(file, allow_pickle=False))
+            # Before NumPy 2.2, versions 1 and 2 stored this option as if it were an array.
+            arrays.pop("allow_pickle", None)
             header = json.loads(str(arrays.pop("header")))
             form, version, kind = header["format"], header["version"], header["kind"]
         except Exception as error:  # zip, zlib, NumPy and JSON each have their own kinds
