@@ -168,7 +168,10 @@ def anytime(studies: Mapping[str, Study] | Study, *, ax: "Axes | None" = None) -
         x = np.arange(len(mean)) if dynamic else MOMENTS[-len(mean) :]
         lines += ax.plot(x, mean, marker="o", markevery=[-1])
         ax.fill_between(x, mean - spread, mean + spread, color=lines[-1].get_color(), alpha=0.2)
-    ax.legend(lines, _plain(list(map(str, studies))))
+    # Before matplotlib 3.10, a legend would leave out a name that begins with an underscore.
+    texts = ax.legend(lines, ["study"] * len(lines)).get_texts()
+    for text, name in zip(texts, _plain(list(map(str, studies))), strict=True):
+        text.set_text(name)
     ax.set(ylabel="score", ylim=(0, 1.02), title=suites[0], xscale="linear" if dynamic else "log")
     ax.set_xlabel("time step" if dynamic else "share of the budget")
     return ax
