@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 
 def by_jacobians(function: Callable[..., Array], jacobian: Any) -> Callable[..., Array]:
@@ -37,9 +38,24 @@ def in_both_modes(function: Callable[[Array], Array], point: Array) -> Callable[
     modes = [mode for mode in (jax.jacrev, jax.jacfwd) if can_trace(mode(function), point)]
     if len(modes) != 1:
         return function
-    converted, held = jax.closure_convert(function, point)
+    converted, held = closure_converted(function, point)
     both = by_jacobians(converted, modes[0])
     return lambda x: both(x, *held)
+
+
+def closure_converted(
+    function: Callable[[Array], Array], point: Array
+) -> tuple[Callable[..., Array], list[Any]]:
+    """A function of a point and of the arrays that this one closes over, and those arrays.
+
+    `jax.closure_convert` does the same, but its cache keeps the function and its data alive.
+    """
+    traced = jax.make_jaxpr(lambda x: function(x))(point)
+
+    def converted(x: Array, *held: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, held))(x)[0]
+
+    return converted, list(traced.consts)
 
 
 def can_trace(derivative: Callable[[Array], Any], point: Array) -> bool:

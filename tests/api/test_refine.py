@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -129,6 +132,21 @@ def test_a_function_with_one_mode_gives_derivatives_in_both(decay, mode, roots, 
         return rsjax.refine(fun, [[1.2]], [(0, 3)], roots=roots)[0, 0]
 
     assert jax.jit(mode(rate))(0.25) == pytest.approx(-4, rel=1e-4)
+
+
+@pytest.mark.parametrize("roots", [False, True])
+def test_a_function_with_one_mode_does_not_outlive_the_call(roots):
+    def solve():
+        def fun(x):
+            halved = jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x[0])
+            return (halved - 0.75) ** (1 if roots else 2)
+
+        assert rsjax.refine(fun, [[1.4]], [(0, 3)], roots=roots)[0, 0] == pytest.approx(1.5)
+        return weakref.ref(fun)
+
+    reference = solve()
+    gc.collect()
+    assert reference() is None
 
 
 def test_a_float32_model_and_a_key_are_polished_as_the_caller_sees_them():

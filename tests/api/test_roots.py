@@ -250,6 +250,7 @@ def test_bad_residuals(fun, kind, message, jit):
         rsjax.find_roots(fun, BOX, jit=jit)
 
 
+@pytest.mark.main_path
 def test_roots_have_the_derivatives_of_the_closed_form(x64):
     def residuals(x, a):
         return [1e9 * (x[0] ** 2 - a), x[1] - x[0] ** 3, 1e-9 * (x[0] * x[1] - a**2)]

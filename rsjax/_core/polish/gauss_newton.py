@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._ops.derivatives import closure_converted
+
 _BALANCINGS = 12
 
 
@@ -13,11 +15,17 @@ def polish_root(
     fun: Callable[[Array], Array], start: Array, low: Array, high: Array, max_calls: int
 ) -> Array:
     """The root nearby. There may be more equations than variables, each in units of its own."""
-    point, width = lax.stop_gradient(start), lax.stop_gradient(high - low)
+    converted, held = closure_converted(fun, start)
+    point, held, low, high = lax.stop_gradient((start, held, low, high))
+    width = high - low
+
+    def frozen(point: Array) -> Array:
+        """The residuals, with no derivative in their parameters. The loop needs none."""
+        return converted(point, *held)
 
     def linearised(point: Array) -> tuple[Array, Array]:
         """The weights of the equations, and the map from their residuals to the step."""
-        jacobian, units = lax.stop_gradient(jax.jacfwd(fun)(point)), width
+        jacobian, units = jax.jacfwd(frozen)(point), width
         # Rows and columns are scaled in turn to sum to 1, so that neither's units decide the rank.
         for _ in range(_BALANCINGS):
             weights = _reciprocal(jnp.sum(jnp.abs(jacobian) * units[None], axis=1))
@@ -30,11 +38,10 @@ def polish_root(
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, share, calls = carry
-        (weights, solver), residuals = linearised(point), fun(point)
+        (weights, solver), residuals = linearised(point), frozen(point)
         trial = jnp.clip(point + share * times(solver, residuals), low, high)
-        better = jnp.sum((weights * fun(trial)) ** 2) < jnp.sum((weights * residuals) ** 2)
-        carry = jnp.where(better, trial, point), jnp.where(better, 1, share / 4), calls + 1
-        return lax.stop_gradient(carry)
+        better = jnp.sum((weights * frozen(trial)) ** 2) < jnp.sum((weights * residuals) ** 2)
+        return jnp.where(better, trial, point), jnp.where(better, 1, share / 4), calls + 1
 
     point, _, _ = lax.while_loop(
         lambda carry: (carry[1] > 1e-4) & (carry[2] < max_calls),
@@ -43,7 +50,7 @@ def polish_root(
     )
     # A step that is zero in value carries the derivative: dx = −J⁺ df. Each further one, with the
     # same J, makes the derivatives of one more order exact.
-    solver, still = linearised(point)[1], lax.stop_gradient(fun(point))
+    solver, still = linearised(point)[1], frozen(point)
     for _ in range(2):
         step = times(solver, fun(point) - still)
         point += step - lax.stop_gradient(step)
