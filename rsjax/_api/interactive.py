@@ -151,9 +151,16 @@ class Optimizer(_Interactive):
         max_minima: int | None = None,
         constraints: Any = None,
         x0: Any = None,
+        parallel: int = 1,
     ) -> None:
         config = configure(
-            bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+            bounds,
+            budget=budget,
+            tol=tol,
+            within=within,
+            max_minima=max_minima,
+            method=method,
+            parallel=parallel,
         )
         super().__init__(config, seed, constraints, x0)
 
@@ -187,16 +194,18 @@ class Tracker(_Interactive):
         detect: bool = True,
         constraints: Any = None,
         x0: Any = None,
+        parallel: int = 1,
     ) -> None:
         config = configure_tracking(
             bounds,
             steps=1,
-            budget=1,
+            budget=checks.MOST_EVALUATIONS,
             tol=tol,
             within=within,
             noise=noise,
             method=method,
             detect=detect,
+            parallel=parallel,
         )
         super().__init__(config, seed, constraints, x0)
 
@@ -216,5 +225,5 @@ class Tracker(_Interactive):
         runs = self._current()
         config = dataclasses.replace(runs.config, guesses=None) if self.changes else runs.config
         held, spent = runs.state(0).search, self._stepper.evaluations
-        restless = self.changes > 2 + spent / (_SHORTEST_CALM * config.slots) and config.detect
+        restless = self.changes > 2 + spent / (_SHORTEST_CALM * config.rows) and config.detect
         return summarise(config, held, spent, runs.status[0], restless=restless)

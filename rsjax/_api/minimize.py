@@ -47,6 +47,7 @@ def minimize(
     x0: Any = None,
     vectorized: bool = False,
     device: Device = None,
+    parallel: int = 1,
 ) -> Result:
     """Find all the global minima of a function in a box.
 
@@ -84,6 +85,8 @@ def minimize(
             still take one point.
         device: "cpu", "gpu", or JAX devices, for a compiled search. By default it is the one that
             should be faster: a GPU needs hundreds of runs, or a costly objective.
+        parallel: How many descents run at once. Their points form one batch, which keeps many
+            `workers` or a `vectorized` objective busy, for some more evaluations in all.
 
     Returns:
         The minima, best first. An exception on the way, Ctrl-C included, carries what was found
@@ -96,7 +99,13 @@ def minimize(
         [-1.0, 1.0]
     """
     config = configure(
-        bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+        bounds,
+        budget=budget,
+        tol=tol,
+        within=within,
+        max_minima=max_minima,
+        method=method,
+        parallel=parallel,
     )
     execution = Execution(
         device=device,
@@ -139,6 +148,7 @@ def minimize_many(
     x0: Any = None,
     vectorized: bool = False,
     device: Device = None,
+    parallel: int = 1,
 ) -> list[Result]:
     """Run `minimize` for each seed, in one compiled program on all cores, devices and hosts.
 
@@ -160,7 +170,13 @@ def minimize_many(
         [[-2.0, 2.0], [-3.0, 3.0]]
     """
     config = configure(
-        bounds, budget=budget, tol=tol, within=within, max_minima=max_minima, method=method
+        bounds,
+        budget=budget,
+        tol=tol,
+        within=within,
+        max_minima=max_minima,
+        method=method,
+        parallel=parallel,
     )
     execution = Execution(
         device=device,

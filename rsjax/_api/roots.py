@@ -39,6 +39,7 @@ def find_roots(
     x0: Any = None,
     vectorized: bool = False,
     device: Device = None,
+    parallel: int = 1,
 ) -> Result:
     """Find all the zeros of a function in a box, each once and to full precision.
 
@@ -61,7 +62,7 @@ def find_roots(
         >>> roots.minima.round(12).tolist()
         [[-2.0, -2.0], [2.0, 2.0]]
     """
-    config = _configure(bounds, budget, tol, max_minima)
+    config = _configure(bounds, budget=budget, tol=tol, max_minima=max_minima, parallel=parallel)
     execution = Execution(
         device=device,
         jit=jit,
@@ -98,12 +99,13 @@ def find_roots_many(
     x0: Any = None,
     vectorized: bool = False,
     device: Device = None,
+    parallel: int = 1,
 ) -> list[Result]:
     """Run `find_roots` for each seed, on `fun(x, *args, *batched_args)`.
 
     The arguments are those of `find_roots` and `minimize_many`.
     """
-    config = _configure(bounds, budget, tol, max_minima)
+    config = _configure(bounds, budget=budget, tol=tol, max_minima=max_minima, parallel=parallel)
     execution = Execution(
         device=device,
         jit=jit,
@@ -122,8 +124,7 @@ def find_roots_many(
     return drive(ROOTS, config, objective, seeds, execution, results_of)
 
 
-def _configure(bounds: Bounds, budget: int | None, tol: float | None, most: int | None) -> Config:
+def _configure(bounds: Bounds, **settings: Any) -> Config:
     """With one equation, until the objective shows how many there are."""
-    method = Method(adaptive_tol=True)
-    config = configure(bounds, budget=budget, tol=tol, max_minima=most, method=method, capacity=128)
+    config = configure(bounds, method=Method(adaptive_tol=True), capacity=128, **settings)
     return dataclasses.replace(config, equations=1)

@@ -41,6 +41,7 @@ def track(
     vectorized: bool = False,
     device: Device = None,
     detect: bool = True,
+    parallel: int = 1,
 ) -> History:
     """Follow all the global minima of a function that changes.
 
@@ -79,6 +80,7 @@ def track(
         noise=noise,
         method=method,
         detect=detect,
+        parallel=parallel,
     )
     execution = Execution(
         device=device,
@@ -118,6 +120,7 @@ def track_many(
     vectorized: bool = False,
     device: Device = None,
     detect: bool = True,
+    parallel: int = 1,
 ) -> list[History]:
     """Run `track` for each seed, on `fun(x, t, *args, *batched_args)`.
 
@@ -132,6 +135,7 @@ def track_many(
         noise=noise,
         method=method,
         detect=detect,
+        parallel=parallel,
     )
     execution = Execution(
         device=device,

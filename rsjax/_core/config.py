@@ -11,7 +11,7 @@ from rsjax._core.method import Method, static
 from rsjax._core.space import Space
 from rsjax._core.tolerance import Tolerance
 
-# With several subpopulations λ grows from one restart to the next, within this many slots.
+# With several subpopulations λ grows from one restart to the next, within this many rows.
 MOST_OFFSPRING = 64
 
 # Here, so that the command can list the methods without importing JAX.
@@ -47,6 +47,7 @@ class Config:
     capacity: int = static(0)  # rows of a fresh archive
     detect: bool = static(False)  # tracking: whether sentinels look out for changes
     steps: int = static(1)  # tracking: how many times the budget is spent
+    parallel: int = static(1)  # descents that run at once
 
     @property
     def dimension(self) -> int:
@@ -61,6 +62,11 @@ class Config:
     @property
     def slots(self) -> int:
         """Rows in a batch of points."""
+        return self.parallel * self.rows
+
+    @property
+    def rows(self) -> int:
+        """The share of one descent in those."""
         if self.equations:
             return max(len(self.low), 2)
         if self.method.subpopulations > 1:

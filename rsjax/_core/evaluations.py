@@ -8,7 +8,7 @@ value is not read.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rsjax._core.archive.uncertainty import NOISE_TIE
 from rsjax._core.config import Config
@@ -18,6 +18,8 @@ from rsjax._ops.control import Scalar, row, when
 
 # A search gives up after this many infeasible points in a row, for each variable.
 _MOST_INFEASIBLE = 10_000
+# Up to this many rows, comparing all pairs takes fewer operations than a running sum.
+_MOST_PAIRED = 64
 
 
 class Batch(NamedTuple):
@@ -72,6 +74,8 @@ def row_shape(config: Config) -> tuple[int, ...]:
 
 def first(mask: Array, count: Array) -> Array:
     """The mask with only its first `count` rows left on."""
+    if len(mask) > _MOST_PAIRED:
+        return mask & (lax.associative_scan(jnp.add, mask.astype(int)) <= count)
     index = jnp.arange(len(mask))
     return mask & (jnp.sum(mask[:, None] & (index[:, None] < index[None, :]), axis=0) < count)
 

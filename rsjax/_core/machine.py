@@ -13,7 +13,7 @@ from rsjax._core import recipes
 from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
 from rsjax._core.evaluations import Batch, row_shape
-from rsjax._core.loop import lockstep, step
+from rsjax._core.loop import lockstep, parallel, step
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import State, Status, blank_state, status
 from rsjax._ops.control import extended, when
@@ -80,15 +80,40 @@ class Machine(NamedTuple):
 def evaluated(
     config: Config, fun: Callable[..., Array], batch: Batch, due: Array, otherwise: Array
 ) -> Array:
-    """What the objective gives for a batch, if that is `due`."""
+    """What the objective gives for a batch, if that is `due`.
 
+    With several descents it takes their rows in turn, and passes over those that are waiting.
+    """
+    if config.parallel == 1:
+        return _evaluated(config, lambda x: fun(x, *batch.extra), *batch[:2], due, otherwise)
+
+    def by_descent(rows: Array) -> Array:
+        padding = [(0, -len(rows) % config.rows)] + [(0, 0)] * (rows.ndim - 1)  # for sentinels
+        return jnp.pad(rows, padding, "edge").reshape(-1, config.rows, *rows.shape[1:])
+
+    def of_one(own: tuple[Array, Array, Array]) -> Array:
+        points, mask, given = own
+        wanted = due & jnp.any(mask)
+        return _evaluated(config, lambda x: fun(x, *batch.extra), points, mask, wanted, given)
+
+    rows = lax.map(of_one, jax.tree.map(by_descent, (*batch[:2], otherwise)))
+    return rows.reshape(-1, *rows.shape[2:])[: len(otherwise)]
+
+
+def _evaluated(
+    config: Config,
+    fun: Callable[[Array], Array],
+    points: Array,
+    mask: Array,
+    due: Array,
+    otherwise: Array,
+) -> Array:
     def first_rows(count: int, blank: Array) -> Array:
-        values = jax.vmap(lambda x: fun(x, *batch.extra))(batch.points[:count])
-        return extended(values.astype(float), blank)
+        return extended(jax.vmap(fun)(points[:count]).astype(float), blank)
 
-    few, rows = config.dimension + 1, len(batch.points)
+    few, rows = config.dimension + 1, len(points)
     if config.method.newton and 2 * few <= rows:  # most batches of BFGS are then half empty
-        full = jnp.any(batch.mask[few:])
+        full = jnp.any(mask[few:])
         otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
     return when(due, partial(first_rows, rows), otherwise)
 
@@ -105,7 +130,8 @@ class _ByRecipe:
 
 
 def _blank(recipe: RecipeFor, config: Config, key: Array) -> State:
-    return blank_state(recipe(config), key)
+    parts = recipe(config)
+    return parallel.widened(parts.problem, blank_state(parts, key))
 
 
 def _tell(recipe: RecipeFor, config: Config, state: State, rows: Array) -> State:

@@ -19,7 +19,8 @@ class Problem(Generic[Coordinates]):
 
     geometry: Coordinates
     dimension: int  # D, the columns of a point
-    rows: int  # in a batch
+    rows: int  # that a descent has in a batch
+    parallel: int  # descents that run at once
     equations: int  # residuals that are to vanish; 0 to minimise
     constrained: bool  # whether points can be infeasible
     budget: Array | int

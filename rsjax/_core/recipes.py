@@ -112,14 +112,15 @@ def forecast_depth(config: Config) -> int:
 
 def sentinel_checks(config: Config) -> int:
     """Tracking: the known points that are evaluated again with each batch."""
-    return 1 if config.method.hurry else max(1, config.slots // 10)
+    return 1 if config.method.hurry else max(1, config.rows // 10)
 
 
 def _problem(config: Config, geometry: Any, dimension: int) -> Problem:
     return Problem(
         geometry=geometry,
         dimension=dimension,
-        rows=config.slots,
+        rows=config.rows,
+        parallel=config.parallel,
         equations=config.equations,
         constrained=config.constrained,
         budget=config.budget,
@@ -134,7 +135,7 @@ def _evolution_strategy(config: Config, *, measures_noise: bool = False, **stopp
         config, Cube(space, space.smallest_scales if method.scouting else None), dimension
     )
     constants = rates(
-        dimension, config.first_offspring, config.slots, of_2017=method.subpopulations > 1
+        dimension, config.first_offspring, config.rows, of_2017=method.subpopulations > 1
     )
     # Progress in a generation falls with the dimension, and so should the bar of rule 6.
     local_threshold = method.local_threshold * (math.sqrt(10 / dimension) if method.scouting else 1)

@@ -76,6 +76,13 @@ def draw(stream: Stream, shape: tuple[int, ...], needed: Scalar = True) -> tuple
     )
 
 
+def branches(stream: Stream, count: int) -> Stream:
+    """So many independent streams, stacked, which take the place of this one."""
+    index = jnp.arange(count, dtype=jnp.uint32)
+    keys = threefry(stream.key, jnp.full_like(index, stream.draws), index)
+    return Stream(jnp.stack(keys, axis=1), jnp.zeros_like(index))
+
+
 def log_uniform(limits: tuple[float, float], uniform: Array) -> Array:
     """A uniform number, made log-uniform between the limits."""
     return limits[0] * (limits[1] / limits[0]) ** uniform

@@ -15,6 +15,7 @@ from rsjax._problem.objective import Objective, checked_objective
 from rsjax._problem.variables import Bounds, Naming
 
 MOST_MINIMA = 65_536  # rows of an archive
+_MOST_DESCENTS = 4_096
 _UNLIMITED = 2**31 - 1
 
 
@@ -60,6 +61,7 @@ def configure(
     max_minima: int | None = None,
     method: str | Method | None = None,
     capacity: int | None = None,
+    parallel: int = 1,
 ) -> Config:
     """Check the settings of a search and freeze them. They mean what they do in `minimize`.
 
@@ -73,6 +75,9 @@ def configure(
     budget = 20_000 * len(low) if budget is None else budget
     max_minima = _UNLIMITED if max_minima is None else max_minima
     capacity = (64 if len(free) <= 3 else 32) if capacity is None else capacity
+    parallel = checks.integer("parallel", parallel, 1, _MOST_DESCENTS)
+    if parallel > 1 and options.subpopulations > 1:
+        raise ValueError("parallel needs a method with one subpopulation: leave out one of the two")
     return Config(
         low=low,
         high=high,
@@ -88,7 +93,8 @@ def configure(
         kinds=kinds,
         names=naming.names,
         form=naming.form,
-        capacity=checks.integer("capacity", capacity, 1, MOST_MINIMA),
+        capacity=max(checks.integer("capacity", capacity, 1, MOST_MINIMA), 2 * parallel - 1),
+        parallel=parallel,
     )
 
 
@@ -102,6 +108,7 @@ def configure_tracking(
     noise: float,
     method: str | Method | None,
     detect: bool = True,
+    parallel: int = 1,
 ) -> Config:
     """The same for a landscape that changes, with `budget` evaluations in each of `steps` steps."""
     noise = checks.number("noise", noise, zero=True)
@@ -113,7 +120,15 @@ def configure_tracking(
     if options.subpopulations > 1:
         # DRS-CMSA-ES is the newer method with the five parts off.
         options = dataclasses.replace(options, subpopulations=1, offspring=None)
-    config = configure(bounds, budget=budget, tol=tol, within=within, method=options, capacity=32)
+    config = configure(
+        bounds,
+        budget=budget,
+        tol=tol,
+        within=within,
+        method=options,
+        capacity=32,
+        parallel=parallel,
+    )
     return dataclasses.replace(
         config,
         steps=checks.integer("steps", steps, 1, checks.MOST_EVALUATIONS // config.budget),

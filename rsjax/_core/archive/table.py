@@ -49,10 +49,9 @@ class Archive(NamedTuple):
         """The minima, as points that repel."""
         return Taboos(self.points, self.taboo_distances, self.live)
 
-    @property
-    def full(self) -> Array:
-        """Whether no free row is left."""
-        return self.found_at[..., -1] > 0
+    def lacks_room(self, rows: int) -> Array:
+        """Whether fewer than so many rows are free."""
+        return self.found_at[..., -rows] > 0
 
     def steps_from(self, geometry: Geometry, point: Array) -> Array:
         """(capacity, D) steps to the minima; inf for a row that cannot be this point's minimum."""
@@ -69,12 +68,13 @@ def empty_archive(capacity: int, dimension: int) -> Archive:
 
 
 def append(archive: Archive, minimum: Archive) -> Archive:
-    """Fill the first free row. A search pauses as soon as its archive is full, so there is one."""
+    """Fill the first free row. A search pauses unless there is one for each descent."""
     return with_row(archive, archive.used, minimum)
 
 
 def drop(archive: Archive, rows: Array, now: Array) -> Archive:
-    """Mark the live ones among `rows` (a mask) as dropped."""
+    """Mark the live ones among `rows` (a mask) as dropped, later than a runner-up would be."""
+    now = jnp.maximum(now, archive.found_at + 1)
     return archive._replace(dropped_at=jnp.where(archive.live & rows, now, archive.dropped_at))
 
 

@@ -16,12 +16,12 @@ from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
 from rsjax._core.dynamic.change import Past, forecast_from, no_past, respond
 from rsjax._core.evaluations import Batch, is_hopeless, split
-from rsjax._core.loop import step
+from rsjax._core.loop import parallel, step
 from rsjax._core.loop.recipe import SEGMENT, Recipe
 from rsjax._core.loop.state import Stage, State, Status, blank_state
 from rsjax._core.restarts import scheduler
 from rsjax._core.restarts.interface import Forecast
-from rsjax._ops.control import Scalar, choose, row, typed_like, when
+from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.random import Stream, draw
 
 # Without a `tol`, a value that moves by less than this share of their scale has not changed.
@@ -31,9 +31,9 @@ _FAINT = 1e-6
 class Sentinels(NamedTuple):
     """Random points whose values are known."""
 
-    points: Array  # (slots, D)
-    values: Array  # (slots,)
-    margins: Array | None  # (slots,) what the constraints gave there, if there are any
+    points: Array  # (rows, D)
+    values: Array  # (rows,)
+    margins: Array | None  # (rows,) what the constraints gave there, if there are any
     checks: Scalar  # re-evaluations so far, which picks the next to be checked
 
 
@@ -63,10 +63,11 @@ def blank(config: Config, key: Array) -> Watch:
 def ask(config: Config, watch: Watch) -> Batch:
     """The search's batch, and then the sentinels to check. A lone probe is not worth a check."""
     state, checked = watch.search, _to_check(config, watch)[0]
-    due = config.detect & (state.steps > 0) & (state.restart.solver != SEGMENT)
+    due = config.detect & (state.steps > 0) & jnp.any(state.restart.solver != SEGMENT)
+    points, wanted = parallel.joined(state)
     return Batch(
-        config.to_box(jnp.concatenate([state.points, checked])),
-        jnp.concatenate([state.wanted, jnp.full(len(checked), due)]),
+        config.to_box(jnp.concatenate([points, checked])),
+        jnp.concatenate([wanted, jnp.full(len(checked), due)]),
     )
 
 
@@ -75,7 +76,8 @@ def tell(config: Config, watch: Watch, rows: Array) -> Watch:
     recipe = recipes.moving_minima(config)
     watch = learn(config, recipe, watch, rows)
     watch = watch._replace(search=step.prepare(recipe, watch.search))
-    return when(watch.search.stage == Stage.CHANGED, partial(after_change, config), watch)
+    changed = watch.search.highest_stage == Stage.CHANGED
+    return when(changed, partial(after_change, config), watch)
 
 
 def learn(config: Config, recipe: Recipe, watch: Watch, rows: Array) -> Watch:
@@ -88,17 +90,20 @@ def learn(config: Config, recipe: Recipe, watch: Watch, rows: Array) -> Watch:
     allowed = jnp.maximum(
         allowed, tolerance.rounding_error(jnp.minimum(abs(checks), abs(expected)))
     )
-    moved, first = abs(checks - expected) > allowed, sentinels._replace(values=told.values[:slots])
+    moved = abs(checks - expected) > allowed
+    first = sentinels._replace(values=told.values[: config.rows])
     if sentinels.margins is not None:
         own, now = jnp.split(told.violations + told.barriers, [slots])
         moved |= abs(now - margins) > _FAINT * abs(margins) + tolerance.rounding_error(1 + abs(now))
-        first = first._replace(margins=own)
+        first = first._replace(margins=own[: config.rows])
     sentinels = sentinels._replace(checks=sentinels.checks + jnp.sum(mask[slots:]))
     return watch._replace(
         search=when(
             ~jnp.any(mask[slots:] & moved),
-            lambda state: step.learn(recipe, state, rows[:slots], state.wanted),
-            typed_like(state, state._replace(stage=Stage.CHANGED)),
+            lambda new: step.learn(
+                recipe, new._replace(stage=state.stage), rows[:slots], mask[:slots]
+            ),
+            state._replace(stage=jnp.full_like(state.stage, Stage.CHANGED)),
         ),
         sentinels=choose(state.steps == 0, first, sentinels),
         evaluations=watch.evaluations + jnp.sum(told.charged),
@@ -114,8 +119,9 @@ def after_change(config: Config, watch: Watch) -> Watch:
         lambda _: respond(config, watch.past, old.archive),
         (watch.past, old.forecast.step_sizes),
     )
+    stream = old.stream if config.parallel == 1 else row(old.stream, 0)
     search, sentinels = _fresh(
-        config, old.stream, forecast_from(config, past, step_sizes, old.evaluations)
+        config, stream, forecast_from(config, past, step_sizes, old.evaluations)
     )
     search = search._replace(costs=scheduler.after_change(old.costs))
     return Watch(search, sentinels, past, watch.evaluations, watch.changes + 1)
@@ -123,8 +129,8 @@ def after_change(config: Config, watch: Watch) -> Watch:
 
 def status(config: Config, watch: Watch) -> Array:
     """A tracking search has no end of its own, but it pauses when its archive is full."""
-    code, infeasible = watch.archive.full * Status.ARCHIVE_FULL.value, watch.search.seen.infeasible
-    if infeasible is None:
+    code = watch.archive.lacks_room(config.parallel) * Status.ARCHIVE_FULL.value
+    if (infeasible := watch.search.seen.infeasible) is None:
         return code
     xp = watch.changes.__array_namespace__()
     return xp.where(is_hopeless(config, infeasible), Status.INFEASIBLE.value, code)
@@ -132,15 +138,15 @@ def status(config: Config, watch: Watch) -> Array:
 
 def _fresh(config: Config, stream: Stream, forecast: Forecast) -> tuple[State, Sentinels]:
     """A search that knows only the forecast, and the sentinels that are its first batch."""
-    stream, (_, points) = draw(stream, (config.slots, config.dimension))
-    search = blank_state(recipes.moving_minima(config), stream.key)._replace(
+    stream, (_, points) = draw(stream, (config.rows, config.dimension))
+    search = blank_state(recipe := recipes.moving_minima(config), stream.key)._replace(
         stream=stream,
         forecast=forecast,
         points=points,
-        wanted=jnp.full(config.slots, config.detect),
+        wanted=jnp.full(config.rows, config.detect),
     )
-    values = jnp.zeros(config.slots)
-    return search, Sentinels(
+    values = jnp.zeros(config.rows)
+    return parallel.widened(recipe.problem, search), Sentinels(
         points, values, values if config.constrained else None, jnp.zeros((), int)
     )
 
@@ -165,7 +171,7 @@ def _to_check(config: Config, watch: Watch) -> tuple[Array, Array, Any]:
         entry = jnp.min(jnp.where(archive.live & (rows >= check // 2 % used), rows, len(rows)))
         minimum = row((archive.points, archive.values), entry % len(rows))
         random = row(
-            (sentinels.points, sentinels.values, sentinels.margins), check // 2 % config.slots
+            (sentinels.points, sentinels.values, sentinels.margins), check // 2 % config.rows
         )
         unknown = jnp.array(jnp.nan) if config.constrained else None
         return choose((check % 2 == 1) & (entry < len(rows)), (*minimum, unknown), random)

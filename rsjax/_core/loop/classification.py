@@ -3,11 +3,15 @@
 An end that is good enough gets a hill-valley test against each of its nearest minima in turn. It is
 new if there is a hill towards all of them. A descent that is only NEARING a minimum gets one test,
 and goes on if that meets a hill.
+
+Other descents may change the archive meanwhile. So the tests go back to a nearer minimum that has
+been added, and one that has been dropped proves nothing.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.archive import table
@@ -45,8 +49,14 @@ def classify(recipe: Recipe, context: Context, restart: Restart, report: End) ->
 
     context, good = criteria.admit(context, end)
     distances = squared_norm(context.archive.steps_from(recipe.problem.geometry, end.point))
-    left = jnp.where(distances > restart.squared_distance, distances, jnp.inf)
-    more = (restart.neighbours < criteria.neighbours) & (jnp.min(left) < jnp.inf)
+    untried, due = distances > restart.squared_distance, restart.neighbours < criteria.neighbours
+    if recipe.problem.parallel > 1:
+        added = np.arange(len(distances)) >= restart.rows_used
+        gone = known & ~row(context.archive.live, restart.neighbour)
+        known, due, untried = known & ~gone, due | gone | jnp.any(added & ~untried), untried | added
+        restart = restart._replace(rows_used=context.archive.used)
+    left = jnp.where(untried, distances, jnp.inf)
+    more = due & (jnp.min(left) < jnp.inf)
     entry = choose(nearing, end.entry, jnp.argmin(left))
     onward = restart._replace(
         neighbour=entry, squared_distance=row(distances, entry), neighbours=restart.neighbours + 1
@@ -89,7 +99,8 @@ def archived(
         return table.append(table.drop(archive, is_same, now), minimum)
 
     flat = context.seen.flat | (known & recipe.criteria.is_continuum(context, end, same))
-    outcome = Outcome(end, case, choose(added, archive.used, restart.neighbour), restart.repelled)
+    entry = choose(added, archive.used, restart.neighbour)
+    outcome = Outcome(end, case, entry, restart.repelled, restart.began_at)
     context = context._replace(
         archive=when(added, add, archive), seen=context.seen._replace(flat=flat)
     )

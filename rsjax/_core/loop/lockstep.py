@@ -4,6 +4,9 @@ On a GPU every branch makes the host wait, and under `vmap` some run takes each 
 every step. So this form has none. It does the common work at every step, and the decisions at fixed
 intervals, while the runs that need one wait masked. A run that waits draws no random number and
 spends no evaluation, so its path does not depend on the schedule.
+
+With several descents in a search, one of them stops at nearly every step. So decisions follow each
+step, in a loop over those that have stopped.
 """
 
 from collections.abc import Callable
@@ -13,7 +16,6 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 
 from rsjax._core.loop import step
-from rsjax._core.loop.outer import decide
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import Stage, State
 from rsjax._ops.control import branchless, when
@@ -36,18 +38,17 @@ def advance(recipe: Recipe, holder: Holder, state: Any) -> Any:
     """Step for as long as the state is going. It ends with a batch ready, as it began."""
 
     def is_at(stage: int, state: Any) -> Array:
-        return holder.search(state).stage == stage
-
-    def at(stage: int, act: Callable[[Recipe, State], State], state: Any) -> Any:
-        search = when(is_at(stage, state), partial(act, recipe), holder.search(state))
-        return holder.with_search(state, search)
+        return holder.search(state).highest_stage == stage
 
     def one_step(_: Array, state: Any) -> Any:
-        state = at(Stage.ASKING, step.propose, state)
+        propose = partial(step.propose, recipe)
+        search = when(is_at(Stage.ASKING, state), propose, holder.search(state))
+        state = holder.with_search(state, search)
         return when(is_at(Stage.READY, state) & holder.is_going(state), holder.learn, state)
 
     def steps(_: Array, state: Any) -> Any:
-        return at(Stage.STOPPED, decide, lax.fori_loop(0, STEPS, one_step, state))
+        state = lax.fori_loop(0, STEPS if recipe.problem.parallel == 1 else 1, one_step, state)
+        return holder.with_search(state, step.decide(recipe, holder.search(state)))
 
     def one_pass(state: Any) -> Any:
         state = lax.fori_loop(0, DECISIONS, steps, state)

@@ -14,7 +14,7 @@ from rsjax._ops.control import choose, switch, when
 from rsjax._ops.random import Draws, draw
 
 
-def decide(recipe: Recipe, state: State) -> State:
+def follow(recipe: Recipe, state: State) -> State:
     """Take the report of the solver that has stopped, and set the next one to work."""
     stream, draws = draw(state.stream, (DRAWS, recipe.problem.dimension))
     context, stopped = context_of(recipe, state), state.restart.solver
@@ -52,7 +52,7 @@ def restart(
 
     # Charge the restart to its source, and let the one whose turn it is propose the next.
     paid = jnp.sum(progress.archive.live) > jnp.sum(state.archive.live)
-    costs = scheduler.charged(state.costs, ended.source, state.effort - ended.began_at, paid)
+    costs = scheduler.charged(state.costs, ended.source, ended.cost, paid)
     ready = [source.is_ready(progress, sources[name]) for name, source in recipe.sources.items()]
     chosen = scheduler.next_source(costs, recipe.limits, ready)
     sources, job = switch(
@@ -67,7 +67,7 @@ def restart(
         seen=progress.seen,
         restarts=restarts,
         bar=_bar(recipe, state, context),
-        restart=begun(recipe, chosen, job, state.effort),
+        restart=begun(recipe, chosen, job, restarts),
         sources=sources,
         costs=costs,
     ), job

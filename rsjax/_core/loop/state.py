@@ -22,8 +22,12 @@ NOBODY = -1  # in place of the index of a solver or a source
 
 
 class Stage:
-    """What a search needs next. Between two steps it is always READY."""
+    """What a descent needs next. Between two steps it is READY or WAITING.
 
+    The stage of a search is the highest of its descents'.
+    """
+
+    WAITING = -1  # its turn, since the budget cannot finish all the descents
     READY = 0  # the values of its batch
     ASKING = 1  # a batch from its solver
     STOPPED = 2  # a decision, because its solver has stopped
@@ -47,17 +51,22 @@ class Restart(NamedTuple):
     source: Scalar  # that proposed it
     repelled: Scalar  # whether it keeps out of taboo regions
     beside: Scalar  # the archive row beside which it began; -1 if none
-    began_at: Scalar  # the search's `effort` then
+    began_at: Scalar  # how many restarts had ended then
+    cost: Scalar  # the points that it has tried, infeasible ones included
     solver: Scalar  # that is at work
     previous: Scalar  # the one that was at work before, within this restart
     end: End  # of its latest descent
     neighbour: Scalar  # the archive row towards which that end is being probed
     squared_distance: Scalar  # to that minimum; -1 before the first
     neighbours: Scalar  # tested so far
+    rows_used: Scalar  # in the archive, when the latest of those was chosen
 
 
 class State(NamedTuple):
-    """A search between two steps: a pytree of arrays whose shapes never change."""
+    """A search between two steps: a pytree of arrays whose shapes never change.
+
+    The shapes are those for one descent. For several, see `parallel`.
+    """
 
     stream: Stream
     evaluations: Scalar  # spent so far
@@ -76,14 +85,13 @@ class State(NamedTuple):
     costs: Costs
 
     @property
-    def effort(self) -> Array:
-        """The points tried, infeasible ones included, so that a source pays for those too."""
-        infeasible = self.seen.infeasible
-        return self.evaluations if infeasible is None else self.evaluations + infeasible.total
+    def highest_stage(self) -> Array:
+        """The `Stage` of the whole search."""
+        return jnp.max(self.stage) if jnp.ndim(self.stage) else self.stage
 
 
 def blank_state(recipe: Recipe, key: Array) -> State:
-    """A search with an empty batch and no restart. Its first step begins one."""
+    """A search with one descent, an empty batch and no restart. Its first step begins one."""
     problem, zero = recipe.problem, jnp.zeros((), int)
     job = jax.tree.map(jnp.asarray, job_for(problem, NOBODY))
     return State(
@@ -105,19 +113,21 @@ def blank_state(recipe: Recipe, key: Array) -> State:
     )
 
 
-def begun(recipe: Recipe, source: Scalar, job: Job, effort: Scalar) -> Restart:
+def begun(recipe: Recipe, source: Scalar, job: Job, restarts: Scalar) -> Restart:
     """The record of a restart that begins with this job."""
     restart = Restart(
         source=source,
         repelled=job.rules.repelled,
         beside=job.entry,
-        began_at=effort,
+        began_at=restarts,
+        cost=0,
         solver=job.solver,
         previous=NOBODY,
         end=no_end(recipe.problem),
         neighbour=0,
         squared_distance=-1.0,
         neighbours=0,
+        rows_used=0,
     )
     return typed_like(restart, restart)
 
@@ -135,7 +145,8 @@ def status(config: Config, state: State) -> Array:
     if not config.method.repair:  # a step may then evaluate nothing, so the steps are bounded too
         spent |= state.steps // 2 > config.budget
     enough = xp.sum(state.archive.live, axis=-1) >= config.max_minima
-    code = xp.where(state.archive.full, Status.ARCHIVE_FULL.value, Status.RUNNING.value)
+    full = state.archive.lacks_room(config.parallel)
+    code = xp.where(full, Status.ARCHIVE_FULL.value, Status.RUNNING.value)
     if state.seen.infeasible is not None:
         code = xp.where(is_hopeless(config, state.seen.infeasible), Status.INFEASIBLE.value, code)
     code = xp.where(spent, Status.BUDGET_SPENT.value, code)

@@ -10,21 +10,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._core.config import Config
-from rsjax._core.evaluations import Batch, first, noted, split
-from rsjax._core.loop.outer import decide
+from rsjax._core.evaluations import Batch, Evaluated, first, noted, split
+from rsjax._core.loop import outer, parallel
 from rsjax._core.loop.recipe import Recipe
-from rsjax._core.loop.state import Stage, State, context_of
+from rsjax._core.loop.state import NOBODY, Stage, State, context_of
 from rsjax._core.solvers.interface import Request
-from rsjax._ops.control import choose, row, switch, typed_like, when
+from rsjax._ops.control import choose, row, switch, typed_like
 from rsjax._ops.random import draw
 
 
 def ask(config: Config, state: State) -> Batch:
     """The points to evaluate next, within the budget."""
-    points, room = config.in_box(state.points), config.budget - state.evaluations
+    (points, wanted), room = parallel.joined(state), config.budget - state.evaluations
     if config.constrained:
-        return Batch(points, state.wanted, room=room)
-    return Batch(points, first(state.wanted, room))
+        return Batch(config.in_box(points), wanted, room=room)
+    return Batch(config.in_box(points), first(wanted, room))
 
 
 def tell(recipe: Recipe, state: State, rows: Array) -> State:
@@ -33,43 +33,70 @@ def tell(recipe: Recipe, state: State, rows: Array) -> State:
 
 
 def learn(recipe: Recipe, state: State, rows: Array, mask: Array | None = None) -> State:
-    """Charge the values that were asked for, or those of `mask`, and pass them to the solver."""
-    problem = recipe.problem
+    """Charge the values that were asked for, or those of `mask`, and pass them to the solvers."""
+    problem, (points, wanted) = recipe.problem, parallel.joined(state)
     if mask is None:
-        free = state.wanted & (problem.constrained and rows[:, -2] > 0)  # infeasible
-        mask = free | first(state.wanted & ~free, problem.budget - state.evaluations)
-    told, points = split(problem, rows, mask), state.points
+        free = wanted & (problem.constrained and rows[:, -2] > 0)  # infeasible
+        mask = free | first(wanted & ~free, problem.budget - state.evaluations)
+    told = split(problem, rows, mask)
     state = state._replace(
         evaluations=state.evaluations + jnp.sum(told.charged),
         steps=state.steps + 1,
         seen=noted(state.seen, points, told),
-        sources={
-            name: source.watch(state.sources[name], points, told.values)
-            for name, source in recipe.sources.items()
-        },
     )
-    context = context_of(recipe, state)
-    solvers, stopped = switch(
-        state.restart.solver,
-        recipe.solvers,
-        lambda solver, own: solver.tell(context, own, points, told),
-        state.solvers,
-        jnp.array(True),
-    )
-    stage = typed_like(state.stage, choose(stopped, Stage.STOPPED, Stage.ASKING))
-    return state._replace(solvers=solvers, stage=stage)
+    told = parallel.divided(state, told)
+    if any(source.watches for source in recipe.sources.values()):
+        state = parallel.in_turn(Stage.READY, partial(_show_source, recipe), state, told)
+    return parallel.each(Stage.READY, partial(_tell_solver, recipe), state, told)
 
 
 def prepare(recipe: Recipe, state: State) -> State:
     """Go from a state that has learned to one with its next batch."""
-    state = when(state.stage == Stage.STOPPED, partial(decide, recipe), state)
     return lax.while_loop(
-        lambda state: state.stage == Stage.ASKING, partial(propose, recipe), state
+        lambda state: state.highest_stage == Stage.ASKING,
+        partial(propose, recipe),
+        decide(recipe, state),
     )
 
 
+def decide(recipe: Recipe, state: State) -> State:
+    """Set a solver to work in the place of each that has stopped."""
+    state = parallel.in_turn(Stage.STOPPED, partial(outer.follow, recipe), state)
+    return parallel.narrowed(recipe.problem, state)
+
+
 def propose(recipe: Recipe, state: State) -> State:
-    """Ask the solver at work for its next batch. It may need to be asked again."""
+    """Ask the solvers at work for their next points. Some may need to be asked again."""
+    return parallel.each(Stage.ASKING, partial(_ask_solver, recipe), state)
+
+
+def _show_source(recipe: Recipe, state: State, told: Evaluated) -> State:
+    restart, sources = state.restart, dict(state.sources)
+    for index, (name, source) in enumerate(recipe.sources.items()):
+        if source.watches:
+            solver = choose(restart.source == index, restart.solver, NOBODY)
+            sources[name] = source.watch(sources[name], solver, state.points, told.values)
+    return state._replace(sources=sources)
+
+
+def _tell_solver(recipe: Recipe, state: State, told: Evaluated) -> State:
+    context = context_of(recipe, state)
+    solvers, stopped = switch(
+        state.restart.solver,
+        recipe.solvers,
+        lambda solver, own: solver.tell(context, own, state.points, told),
+        state.solvers,
+        jnp.array(True),
+    )
+    tried = told.charged | (told.violations > 0) if recipe.problem.constrained else told.charged
+    return state._replace(
+        solvers=solvers,
+        stage=typed_like(state.stage, choose(stopped, Stage.STOPPED, Stage.ASKING)),
+        restart=state.restart._replace(cost=state.restart.cost + jnp.sum(tried)),
+    )
+
+
+def _ask_solver(recipe: Recipe, state: State) -> State:
     random = row(
         jnp.array([each.is_random for each in recipe.solvers.values()]), state.restart.solver
     )

@@ -14,17 +14,20 @@ from rsjax._ops.random import Draws
 
 
 @dataclasses.dataclass(frozen=True)
-class Guesses(Source[None]):
-    """The first restarts of a search begin at these points, one each."""
+class Guesses(Source[Array]):
+    """The first restarts of a search begin at these points. Its state counts those that have."""
 
     problem: Problem
     job: Job
     points: Array  # (rows, variables) in the box, padded with inf
 
-    def is_ready(self, progress: Progress, state: None) -> Array:
-        left = progress.restarts < jnp.sum(self.points[:, 0] < jnp.inf)
+    def init(self) -> Array:
+        return jnp.zeros((), int)
+
+    def is_ready(self, progress: Progress, state: Array) -> Array:
+        left = state < jnp.sum(self.points[:, 0] < jnp.inf)
         return left if progress.forecast is None else left & ~progress.forecast.changed
 
-    def propose(self, progress: Progress, state: None, draws: Draws) -> tuple[None, Job]:
-        point = self.problem.geometry.from_box(row(self.points, progress.restarts))
-        return state, self.job._replace(point=point, width=TINY)
+    def propose(self, progress: Progress, state: Array, draws: Draws) -> tuple[Array, Job]:
+        point = self.problem.geometry.from_box(row(self.points, state))
+        return state + 1, self.job._replace(point=point, width=TINY)

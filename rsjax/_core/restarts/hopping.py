@@ -51,6 +51,8 @@ class EliteSet(NamedTuple):
     failures: Scalar  # restarts since the best improved
     centre: Array  # (D,) where to jump from: a mean of the points that leans heavily on the best
     reach: Scalar  # how far to jump in each variable, which follows their scatter
+    opened_at: Scalar  # how many restarts had ended when the set was last begun or emptied
+    improved: Scalar  # whether the best has improved since the last restart began
     typical: Scalar  # running mean of the values with which sets begin; inf before the first
 
     @property
@@ -69,7 +71,8 @@ class Hopping(Source[EliteSet]):
     def init(self) -> EliteSet:
         points, nothing = jnp.zeros((ELITES, self.problem.dimension)), jnp.array(jnp.inf, float)
         values, reach = jnp.full(ELITES, nothing), jnp.array(FIRST_REACH, float)
-        return EliteSet(points, values, reach, jnp.zeros((), int), points[0], reach, nothing)
+        zero, no = jnp.zeros((), int), jnp.array(False)
+        return EliteSet(points, values, reach, zero, points[0], reach, zero, no, nothing)
 
     def propose(self, progress: Progress, state: EliteSet, draws: Draws) -> tuple[EliteSet, Job]:
         geometry, (position, chance) = self.problem.geometry, draws.uniform[:2, 0]
@@ -84,9 +87,9 @@ class Hopping(Source[EliteSet]):
         hop = jnp.clip(landing, 0, 1), STEP_SIZE * jump
         widened = state.width * log_uniform(RETRY_WIDENINGS, position)
         retry = state.points[0], jnp.minimum(widened, jump)
-        retries = (state.failures == 0) | (chance < RETRY_CHANCE)
+        retries = state.improved | (chance < RETRY_CHANCE)
         point, width = choose(state.begun, choose(retries, retry, hop), first)
-        return state, self.job._replace(point=point, width=width)
+        return state._replace(improved=False), self.job._replace(point=point, width=width)
 
     def observe(
         self, progress: Progress, state: EliteSet, outcome: Outcome, own: Array
@@ -106,6 +109,9 @@ class Hopping(Source[EliteSet]):
             new,
             new._replace(values=jnp.full(ELITES, jnp.inf), reach=FIRST_REACH),
         )
+        if self.problem.parallel > 1:  # the end of a jump from an earlier set does not belong here
+            own &= outcome.began_at >= state.opened_at
+            new = choose(new.begun == state.begun, new, new._replace(opened_at=progress.restarts))
         return progress, choose(own | (opens & outcome.repelled), new, state)
 
     def _with(self, old: EliteSet, end: End) -> EliteSet:
@@ -117,9 +123,8 @@ class Hopping(Source[EliteSet]):
         values = jnp.append(jnp.where(near & (value < old.values), jnp.inf, old.values), value)
         pool, order = jnp.concatenate([old.points, end.point[None]]), smallest(values, ELITES)
         points, values = (a.at[order].get(mode="promise_in_bounds") for a in (pool, values))
-        width, failures = choose(
-            value < old.values[0], (end.width, 0), (old.width, old.failures + 1)
-        )
+        better = value < old.values[0]
+        width, failures = choose(better, (end.width, 0), (old.width, old.failures + 1))
 
         known = values < jnp.inf
         weights, count = known * RECOMBINATION ** np.arange(ELITES), jnp.sum(known, dtype=float)
@@ -129,4 +134,6 @@ class Hopping(Source[EliteSet]):
         reach = choose(
             count >= 3, FIRST_REACH * (scatter / FIRST_REACH) ** REACH_LEARNING, FIRST_REACH
         )
-        return EliteSet(points, values, width, failures, centre, reach, old.typical)
+        return EliteSet(
+            points, values, width, failures, centre, reach, old.opened_at, better, old.typical
+        )

@@ -1,7 +1,7 @@
 """What a source of restarts may read, and what it has to provide."""
 
 import abc
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     case: Scalar  # a `Case`
     entry: Scalar  # in Cases I and II, the archive row that now holds the minimum
     repelled: Scalar  # whether the restart kept out of taboo regions
+    began_at: Scalar  # how many restarts had ended when it began
 
     @property
     def is_global(self) -> Scalar:
@@ -63,7 +64,12 @@ class Progress(NamedTuple):
 
 
 class Source(abc.ABC, Generic[Own]):
-    """A rule for where restarts begin, as pure functions over a state of its own."""
+    """A rule for where restarts begin, as pure functions over a state of its own.
+
+    It may be asked to propose again before its last restart has ended.
+    """
+
+    watches: ClassVar[bool] = False  # true if it has a use for `watch`
 
     def init(self) -> Any:
         """The state before any restart."""
@@ -77,8 +83,8 @@ class Source(abc.ABC, Generic[Own]):
     def propose(self, progress: Progress, state: Own, draws: Draws) -> tuple[Own, Job]:
         """The next restart, from (DRAWS, D) random numbers."""
 
-    def watch(self, state: Own, points: Array, values: Array) -> Own:
-        """Learn from a batch of points, whoever asked for it."""
+    def watch(self, state: Own, solver: Scalar, points: Array, values: Array) -> Own:
+        """Learn from the points that a `solver` has evaluated within one of its own restarts."""
         return state
 
     def observe(

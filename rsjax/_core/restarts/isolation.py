@@ -31,6 +31,7 @@ class Test(NamedTuple):
 
     entry: Scalar  # the archive row
     push: Scalar  # how far from it the next restart begins; 0 if no test is due
+    running: Scalar = False  # whether that restart has begun
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,15 +45,15 @@ class Isolation(Source[Test]):
     job: Job
 
     def init(self) -> Test:
-        return Test(jnp.zeros((), int), jnp.zeros(()))
+        return Test(jnp.zeros((), int), jnp.zeros(()), jnp.array(False))
 
     def is_ready(self, progress: Progress, state: Test) -> Array:
-        return (state.push > 0) & ~progress.seen.flat & (progress.seen.noise == 0)
+        return (state.push > 0) & ~state.running & ~progress.seen.flat & (progress.seen.noise == 0)
 
     def propose(self, progress: Progress, state: Test, draws: Draws) -> tuple[Test, Job]:
         geometry, minimum = self.problem.geometry, row(progress.archive.points, state.entry)
         step = pushed(geometry, minimum, state.push, draws.normal[0])
-        return state, self.job._replace(
+        return state._replace(running=True), self.job._replace(
             point=geometry.moved(minimum, step), width=state.push / _LEEWAY, entry=state.entry
         )
 
@@ -66,8 +67,8 @@ class Isolation(Source[Test]):
         due = held <= (held & -held) * (3 if self.problem.equations else 1)  # at 2ᵏ, or 3 × 2ᵏ too
         eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, due)
         second = self._second_push(progress, state)
-        onward = state._replace(push=choose(stayed & first, second, 0.0))
-        fresh = (outcome.case == Case.NEW) & eligible & ~stayed
+        onward = Test(state.entry, choose(stayed & first, second, 0.0))
+        fresh = (outcome.case == Case.NEW) & eligible & ~stayed & (own | ~state.running)
         state = choose(fresh, Test(outcome.entry, TINY), choose(own, onward, state))
         seen = progress.seen._replace(flat=progress.seen.flat | (stayed & ~first))
         return progress._replace(seen=seen), state

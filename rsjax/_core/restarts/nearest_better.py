@@ -36,7 +36,6 @@ class Samples(NamedTuple):
     values: Array  # (entries,) inf where there is none
     apart: Array  # (entries,) the squared distance to the nearest better point seen
     used: Array  # (entries,) whether a restart has begun or ended there
-    sampling: Scalar  # whether the job in progress is this source's, and takes samples
     sampled: Scalar  # whether the samples for the next restart are in
     taken: Scalar  # restarts that have begun at a sample
 
@@ -45,20 +44,21 @@ class Samples(NamedTuple):
 class NearestBetter(Source[Samples]):
     """Proposes a job of `sampling` and a `descent` in turn."""
 
+    watches = True
+
     problem: Problem
     sampling: Job
     descent: Job
 
     def init(self) -> Samples:
-        rows, no = self.problem.rows, jnp.array(False)
+        rows = self.problem.rows
         entries = max(1, MOST_RANKED // rows) * rows
         return Samples(
             points=jnp.zeros((self.problem.dimension, entries)),
             values=jnp.full(entries, jnp.inf, float),
             apart=jnp.zeros(entries),
             used=jnp.zeros(entries, bool),
-            sampling=no,
-            sampled=no,
+            sampled=jnp.array(False),
             taken=jnp.zeros((), int),
         )
 
@@ -67,12 +67,11 @@ class NearestBetter(Source[Samples]):
 
     def propose(self, progress: Progress, state: Samples, draws: Draws) -> tuple[Samples, Job]:
         sampling = self.sampling._replace(width=np.inf, size=SAMPLES * self.problem.dimension)
-        return choose(
-            state.sampled, self._taken(state, draws), (state._replace(sampling=True), sampling)
-        )
+        return choose(state.sampled, self._taken(state, draws), (state, sampling))
 
-    def watch(self, state: Samples, points: Array, values: Array) -> Samples:
-        return when(state.sampling, lambda state: noted(state, points, values, used=False), state)
+    def watch(self, state: Samples, solver: Scalar, points: Array, values: Array) -> Samples:
+        sampling = solver == self.sampling.solver
+        return when(sampling, lambda state: noted(state, points, values, used=False), state)
 
     def observe(
         self, progress: Progress, state: Samples, outcome: Outcome, own: Array
@@ -81,9 +80,10 @@ class NearestBetter(Source[Samples]):
         rows, end = self.problem.rows, outcome.end
         values = jnp.where(np.arange(rows) == progress.restarts % rows, end.value, jnp.inf)
         points = jnp.broadcast_to(end.point, (rows, len(end.point)))
-        due = self.is_ready(progress, state) & (outcome.case != Case.NO_DESCENT)
+        was_sampling = outcome.case == Case.NO_DESCENT
+        due = self.is_ready(progress, state) & ~was_sampling
         state = when(due, lambda state: noted(state, points, values, used=True), state)
-        return progress, state._replace(sampling=False, sampled=state.sampled | state.sampling)
+        return progress, state._replace(sampled=state.sampled | (own & was_sampling))
 
     def _taken(self, state: Samples, draws: Draws) -> tuple[Samples, Job]:
         """A descent from the most promising unused sample, or if there is none from anywhere."""

@@ -1,0 +1,100 @@
+"""Several descents at once, on one archive and one budget.
+
+The fields that are a descent's `OWN` then have a leading axis, and all others are shared. Each
+stage of a step is written for a search with one descent, and is applied here to one after another
+or under `vmap`. With one descent there is no such axis, and these functions add nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rsjax._core.loop.state import Stage, State
+from rsjax._core.problem import Problem
+from rsjax._ops.control import is_branchless, row, when, with_row
+from rsjax._ops.order import ranks
+from rsjax._ops.random import branches
+
+OWN = ("stream", "points", "wanted", "stage", "restart", "solvers")
+
+# A descent is expected to need this many times what it has spent, and at least LEAST_NEED
+# evaluations for each variable.
+NEED, LEAST_NEED = 2, 50
+
+
+def widened(problem: Problem, state: State) -> State:
+    """From a search with one descent, one with as many as the problem has. The others are empty."""
+    if (count := problem.parallel) == 1:
+        return state
+    own = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), _own(state))
+    wanted = own["wanted"] & (np.arange(count) == 0)[:, None]
+    return state._replace(**own | {"stream": branches(state.stream, count), "wanted": wanted})
+
+
+def joined(state: State) -> tuple[Array, Array]:
+    """The points of all the descents as one batch, and which of them are wanted."""
+    return state.points.reshape(-1, state.points.shape[-1]), state.wanted.ravel()
+
+
+def divided(state: State, batch: Any) -> Any:
+    """Arrays with a row for each point of the batch, laid out as the descents are."""
+    return jax.tree.map(lambda leaf: leaf.reshape(*state.wanted.shape, *leaf.shape[1:]), batch)
+
+
+def each(stage: int, act: Callable[..., State], state: State, *data: Any) -> State:
+    """Call `act(state, *data)` for each descent at this stage. It may change only what is `OWN`.
+
+    A lone descent must be at the stage.
+    """
+    if jnp.ndim(state.stage) == 0:
+        return act(state, *data)
+    if not is_branchless():
+        return in_turn(stage, act, state, *data)
+
+    def masked(own: dict[str, Any], *data: Any) -> dict[str, Any]:
+        return _own(when(own["stage"] == stage, lambda one: act(one, *data), state._replace(**own)))
+
+    return state._replace(**jax.vmap(masked)(_own(state), *data))
+
+
+def in_turn(stage: int, act: Callable[..., State], state: State, *data: Any) -> State:
+    """Likewise for one after another, so that each sees what those before it have changed."""
+    if jnp.ndim(state.stage) == 0:
+        return when(state.stage == stage, lambda state: act(state, *data), state)
+
+    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
+        due, state = carry
+        index = jnp.argmax(due)
+        acted = act(state._replace(**row(_own(state), index)), *row(data, index))
+        return with_row(due, index, False), acted._replace(
+            **with_row(_own(state), index, _own(acted))
+        )
+
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (state.stage == stage, state))[1]
+
+
+def narrowed(problem: Problem, state: State) -> State:
+    """Hold back the descents that what is left of the budget could not finish.
+
+    Those that have spent the most go first, and the others wait for them to end.
+    """
+    if problem.parallel == 1:
+        return state
+    spent = state.restart.cost
+    needs, places = jnp.maximum(NEED * spent, LEAST_NEED * problem.dimension), ranks(-spent)
+    ahead = jnp.sum(jnp.where(places[:, None] < places[None], needs[:, None], 0), axis=0)
+    # Tracking goes beyond the budget of a time step if there was no change to notice.
+    left = problem.budget - state.evaluations % problem.budget
+    waits = (places > 0) & (ahead + needs > left)
+    stage = jnp.where(state.stage == Stage.WAITING, Stage.ASKING, state.stage)
+    return state._replace(
+        stage=jnp.where(waits, Stage.WAITING, stage), wanted=state.wanted & ~waits[:, None]
+    )
+
+
+def _own(state: State) -> dict[str, Any]:
+    return {name: getattr(state, name) for name in OWN}
