@@ -55,7 +55,7 @@ def progress_of(problem, points=None, evaluations=1, forecast=None):
 
 def outcome_of(problem, case, point, value=0.0, width=1e-5):
     end = no_end(problem)._replace(point=jnp.asarray(point, float), value=value, width=width)
-    return Outcome(end, np.int64(case), np.int64(0), np.False_)
+    return Outcome(end, np.int64(case), np.int64(0), np.False_, np.int64(0))
 
 
 def draws_of(*shape):

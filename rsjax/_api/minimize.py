@@ -13,6 +13,7 @@ from rsjax._core.config import Config
 from rsjax._core.machine import STATIC
 from rsjax._core.method import Method
 from rsjax._problem import checks
+from rsjax._problem.jacobians import Jac
 from rsjax._problem.objective import Objective
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.tracing.program import trace
@@ -48,6 +49,7 @@ def minimize(
     vectorized: bool = False,
     device: Device = None,
     parallel: int = 1,
+    jac: Jac = None,
 ) -> Result:
     """Find all the global minima of a function in a box.
 
@@ -87,6 +89,10 @@ def minimize(
             should be faster: a GPU needs hundreds of runs, or a costly objective.
         parallel: How many descents run at once. Their points form one batch, which keeps many
             `workers` or a `vectorized` objective busy, for some more evaluations in all.
+        jac: The gradient, for the local searches: "auto" to let JAX take it, a function with the
+            arguments of `fun`, or True if `fun` returns its value and the gradient. It is only
+            asked for where `fun` is evaluated, and costs no more of the budget. Where it proves
+            wrong, differences take its place.
 
     Returns:
         The minima, best first. An exception on the way, Ctrl-C included, carries what was found
@@ -118,7 +124,7 @@ def minimize(
         progress=progress,
         default_method=method is None,
     )
-    config, objective = posed(config, fun, args, constraints, x0, vectorized)
+    config, objective = posed(config, fun, args, constraints, x0, vectorized, jac=jac)
     return search(
         config, objective, [checks.seed(seed)], execution, polish, lambda results: results[0]
     )
@@ -149,6 +155,7 @@ def minimize_many(
     vectorized: bool = False,
     device: Device = None,
     parallel: int = 1,
+    jac: Jac = None,
 ) -> list[Result]:
     """Run `minimize` for each seed, in one compiled program on all cores, devices and hosts.
 
@@ -192,7 +199,7 @@ def minimize_many(
     )
     seeds = checks.seeds(seeds)
     config, objective = posed(
-        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds)
+        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds), jac=jac
     )
     return search(config, objective, seeds, execution, polish, list)
 

@@ -140,7 +140,7 @@ def polish_result(result: Result, config: Config, slopes: Program, data: list[An
         values=values[order].astype(float),
         found_at=result.found_at[order],
         nfev=result.nfev + int(calls.sum()) + count,
-        njev=int(calls.sum()),
+        njev=result.njev + int(calls.sum()),
         message=f"{result.message} Polishing took {calls.sum() + count:,} more.",
     )
 

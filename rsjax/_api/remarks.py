@@ -12,7 +12,7 @@ from rsjax._core.config import Config
 from rsjax._core.evaluations import Seen
 from rsjax._problem.settings import naming_of
 
-_LIKELY = 0.05  # the chance of a miss from which it is mentioned
+_LIKELY = 0.05  # the chance of a miss from which it is mentioned; likewise of a wrong `jac`
 
 RESTLESS = (
     " Known points kept giving other values, so the search began again and again. If the objective"
@@ -99,6 +99,16 @@ def on_completeness(seen: Seen, hits: np.ndarray, restarts: int, things: str) ->
             "others may be hard to reach."
         )
     return ""
+
+
+def on_jac(seen: Seen) -> str:
+    """A right one can fail now and then, at a kink or in noise."""
+    if seen.jac is None or seen.jac.failures <= _LIKELY * seen.jac.checks:
+        return ""
+    return (
+        f" jac was NaN or disagreed with the values of fun at {seen.jac.failures:,} of the "
+        f"{seen.jac.checks:,} points where it was checked, so differences were used there."
+    )
 
 
 def on_guesses(config: Config, restarts: int) -> str:

@@ -79,13 +79,14 @@ def summarise(
     if found["success"]:
         things = "roots" if config.equations else "minima"
         found["message"] += remarks.on_completeness(seen, hits, restarts, things)
-    found["message"] += remarks.RESTLESS * restless + remarks.on_guesses(config, restarts) + remark
+    found["message"] += remarks.RESTLESS * restless + remarks.on_guesses(config, restarts)
+    found["message"] += remarks.on_jac(seen) + remark
     found["success"] &= not drowned and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)
     found["minima"] = naming_of(config)(found["minima"])
     return Result(
         **found,
         nfev=evaluations,
-        njev=0,
+        njev=0 if seen.jac is None else int(seen.jac.calls),
         nit=restarts,
         noise=float(seen.noise),
         chance_of_more=_chance_of_more(hits),

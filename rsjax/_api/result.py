@@ -34,7 +34,7 @@ class Result:
         values: (n,), the objective there, or the largest residual at a root.
         found_at: (n,), how many evaluations had been spent when each was found.
         nfev: Evaluations of the objective.
-        njev: Evaluations of its gradient, which only `polish` makes.
+        njev: Evaluations of its gradient, by `jac` or `polish`.
         nit: Restarts that ran to their end.
         tol: How far above the best value a minimum could be and count as global.
         success: Whether `minima` are ones that the search converged to. No black-box method can

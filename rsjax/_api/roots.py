@@ -10,6 +10,7 @@ from rsjax._core.config import Config
 from rsjax._core.machine import ROOTS
 from rsjax._core.method import Method
 from rsjax._problem import checks
+from rsjax._problem.jacobians import Jac
 from rsjax._problem.settings import configure, posed
 from rsjax._problem.variables import Bounds
 from rsjax._runtime.devices import Device
@@ -40,6 +41,7 @@ def find_roots(
     vectorized: bool = False,
     device: Device = None,
     parallel: int = 1,
+    jac: Jac = None,
 ) -> Result:
     """Find all the zeros of a function in a box, each once and to full precision.
 
@@ -49,6 +51,7 @@ def find_roots(
         tol: A point where the residuals are least counts as a root if each is at most this. By
             default they must be zero to within their own rounding.
         vectorized: Whether `fun` takes (k, D) points and returns (k, equations) residuals.
+        jac: As in `minimize`, for the (equations, D) Jacobian.
 
     The other arguments are those of `minimize`. To differentiate the roots, see `refine`.
 
@@ -74,7 +77,7 @@ def find_roots(
         progress=progress,
     )
     seeds = [checks.seed(seed)]
-    config, objective = posed(config, fun, args, constraints, x0, vectorized)
+    config, objective = posed(config, fun, args, constraints, x0, vectorized, jac=jac)
     return drive(ROOTS, config, objective, seeds, execution, lambda end: results_of(end)[0])
 
 
@@ -100,6 +103,7 @@ def find_roots_many(
     vectorized: bool = False,
     device: Device = None,
     parallel: int = 1,
+    jac: Jac = None,
 ) -> list[Result]:
     """Run `find_roots` for each seed, on `fun(x, *args, *batched_args)`.
 
@@ -119,7 +123,7 @@ def find_roots_many(
     )
     seeds = checks.seeds(seeds)
     config, objective = posed(
-        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds)
+        config, fun, args, constraints, x0, vectorized, batched_args, len(seeds), jac=jac
     )
     return drive(ROOTS, config, objective, seeds, execution, results_of)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rsjax._core.derivatives import CHECKED_ROWS
 from rsjax._core.method import Method, static
 from rsjax._core.space import Space
 from rsjax._core.tolerance import Tolerance
@@ -48,6 +49,7 @@ class Config:
     detect: bool = static(False)  # tracking: whether sentinels look out for changes
     steps: int = static(1)  # tracking: how many times the budget is spent
     parallel: int = static(1)  # descents that run at once
+    jac: bool = static(False)  # whether the user supplies derivatives
 
     @property
     def dimension(self) -> int:
@@ -68,10 +70,10 @@ class Config:
     def rows(self) -> int:
         """The share of one descent in those."""
         if self.equations:
-            return max(len(self.low), 2)
+            return max(len(self.low), CHECKED_ROWS if self.jac else 2)
         if self.method.subpopulations > 1:
             return max(self.first_offspring, MOST_OFFSPRING)
-        return self.first_offspring
+        return max(self.first_offspring, CHECKED_ROWS * self.jac)
 
     @property
     def unnamed(self) -> "Config":

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from rsjax._core.archive.uncertainty import NOISE_TIE
 from rsjax._core.config import Config
+from rsjax._core.derivatives import Derivatives, Tally
 from rsjax._core.problem import Problem
 from rsjax._core.tolerance import Tolerance
 from rsjax._ops.control import Scalar, row, when
@@ -29,6 +30,7 @@ class Batch(NamedTuple):
     mask: Array  # (rows,) the rows that are charged; the values of the others are never read
     extra: tuple[Array, ...] = ()  # what the objective gets between the point and the user's args
     room: Array | None = None  # () if given, only so many of the feasible rows are charged
+    jac: Array | None = None  # (descents,) which want derivatives at their first row
 
 
 class Evaluated(NamedTuple):
@@ -38,6 +40,7 @@ class Evaluated(NamedTuple):
     charged: Array  # (rows,)
     violations: Array  # (rows,) 0 where feasible or not asked for
     barriers: Array  # (rows,)
+    derivatives: Derivatives | None = None  # at the first row, if they were asked for
 
 
 class Infeasible(NamedTuple):
@@ -57,6 +60,7 @@ class Seen(NamedTuple):
     noise: Scalar  # the range of the values at one point of the best end; 0 if it has none
     flat: Scalar  # whether some minimum has been shown not to be isolated
     infeasible: Infeasible | None  # only with constraints
+    jac: Tally | None = None  # only with the user's derivatives
 
     def equal_within(self, tolerance: Tolerance) -> Array:
         """By how much any two values may differ and be equal, in JAX or NumPy."""
@@ -70,6 +74,11 @@ def row_shape(config: Config) -> tuple[int, ...]:
     if config.constrained or config.equations:
         return (max(config.equations, 1) + 2 * config.constrained,)
     return ()
+
+
+def told_shape(config: Config, rows: int) -> tuple[int, ...]:
+    """The shape of what is told for a batch of so many rows, with any derivatives."""
+    return (rows + config.jac * config.parallel * len(config.low), *row_shape(config))
 
 
 def first(mask: Array, count: Array) -> Array:
@@ -98,7 +107,8 @@ def nothing_seen(problem: Problem) -> Seen:
     zero, nothing = jnp.zeros((), int), jnp.array(jnp.inf, float)
     infeasible = Infeasible(zero, zero, nothing) if problem.constrained else None
     centre = jnp.full(problem.dimension, 0.5, float)
-    return Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False), infeasible)
+    tally = Tally(zero, zero, zero) if problem.jac else None
+    return Seen(centre, nothing, nothing, jnp.zeros(()), jnp.array(False), infeasible, tally)
 
 
 def noted(seen: Seen, points: Array, told: Evaluated) -> Seen:

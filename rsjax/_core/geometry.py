@@ -39,6 +39,14 @@ class Cube(NamedTuple):
         least = jnp.finfo(point.dtype).tiny ** 0.4
         return jnp.minimum(jnp.maximum(10 * (point + self.smallest), least), 1)
 
+    def spans(self, point: Array) -> Array:
+        """(D,) the length in the box of a step of 1 from this point; 0 for an integer."""
+        return self.space.stretches(point) * self.scale(point)
+
+    def columns(self, rows: Array) -> Array:
+        """Of rows with a column for each of the user's variables, the columns that points have."""
+        return self.space.freed(rows)
+
     def movable(self, point: Array) -> np.ndarray:
         """(D,) the variables in which a small step changes the point."""
         return self.space.continuous
@@ -77,8 +85,14 @@ class Box(NamedTuple):
         cube = Cube(self.space, self.space.smallest_scales)
         return self.space.to_box(cube.from_uniform(self.space.freed(uniform), logarithmic)[None])[0]
 
+    def spans(self, point: Array) -> Array:
+        return self.space.spans(point)
+
+    def columns(self, rows: Array) -> Array:
+        return rows
+
     def movable(self, point: Array) -> Array:
-        return self.space.spans(point) > 0
+        return self.spans(point) > 0
 
     def steps_to(self, point: Array, others: Array) -> Array:
         return self.space.steps_to(point, others)

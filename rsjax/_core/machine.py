@@ -5,18 +5,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._core import recipes
+from rsjax._core import calls, recipes
 from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
-from rsjax._core.evaluations import Batch, row_shape
+from rsjax._core.evaluations import Batch, told_shape
 from rsjax._core.loop import lockstep, parallel, step
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import State, Status, blank_state, status
-from rsjax._ops.control import extended, when
+from rsjax._ops.control import extended
 
 RecipeFor = Callable[[Config], Recipe]
 
@@ -56,8 +55,8 @@ class Machine(NamedTuple):
         def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             is_told, state = carry
             batch = self.ask(config, state)
-            given = jnp.zeros((len(batch.mask), *row_shape(config))) if values is None else values
-            rows = evaluated(config, fun, batch, ~is_told, given)
+            given = jnp.zeros(told_shape(config, len(batch.mask))) if values is None else values
+            rows = calls.as_needed(config, fun, batch, ~is_told, given)
             return jnp.array(False), self.tell(config, state, rows)
 
         return lax.while_loop(
@@ -75,47 +74,6 @@ class Machine(NamedTuple):
     def enlarge(self, config: Config, state: Any) -> Any:
         """The same state, padded to the larger sizes of `config`."""
         return extended(state, self.blank(config, jnp.zeros(2, jnp.uint32)))
-
-
-def evaluated(
-    config: Config, fun: Callable[..., Array], batch: Batch, due: Array, otherwise: Array
-) -> Array:
-    """What the objective gives for a batch, if that is `due`.
-
-    With several descents it takes their rows in turn, and passes over those that are waiting.
-    """
-    if config.parallel == 1:
-        return _evaluated(config, lambda x: fun(x, *batch.extra), *batch[:2], due, otherwise)
-
-    def by_descent(rows: Array) -> Array:
-        padding = [(0, -len(rows) % config.rows)] + [(0, 0)] * (rows.ndim - 1)  # for sentinels
-        return jnp.pad(rows, padding, "edge").reshape(-1, config.rows, *rows.shape[1:])
-
-    def of_one(own: tuple[Array, Array, Array]) -> Array:
-        points, mask, given = own
-        wanted = due & jnp.any(mask)
-        return _evaluated(config, lambda x: fun(x, *batch.extra), points, mask, wanted, given)
-
-    rows = lax.map(of_one, jax.tree.map(by_descent, (*batch[:2], otherwise)))
-    return rows.reshape(-1, *rows.shape[2:])[: len(otherwise)]
-
-
-def _evaluated(
-    config: Config,
-    fun: Callable[[Array], Array],
-    points: Array,
-    mask: Array,
-    due: Array,
-    otherwise: Array,
-) -> Array:
-    def first_rows(count: int, blank: Array) -> Array:
-        return extended(jax.vmap(fun)(points[:count]).astype(float), blank)
-
-    few, rows = config.dimension + 1, len(points)
-    if config.method.newton and 2 * few <= rows:  # most batches of BFGS are then half empty
-        full = jnp.any(mask[few:])
-        otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
-    return when(due, partial(first_rows, rows), otherwise)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +104,7 @@ def _in_lockstep(
         return machine.run(config, fun, state, until)
 
     def learn(state: State) -> State:
-        return step.learn(parts, state, jax.vmap(fun)(step.ask(config, state).points))
+        return step.learn(parts, state, calls.all_at_once(config, fun, step.ask(config, state)))
 
     return lockstep.advance(
         parts, lockstep.Holder(partial(machine.is_going, config, until), learn), state

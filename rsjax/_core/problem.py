@@ -23,6 +23,7 @@ class Problem(Generic[Coordinates]):
     parallel: int  # descents that run at once
     equations: int  # residuals that are to vanish; 0 to minimise
     constrained: bool  # whether points can be infeasible
+    jac: bool  # whether a solver can ask for derivatives
     budget: Array | int
     tolerance: Tolerance
     within: Array | float  # local minima this near the best are kept too

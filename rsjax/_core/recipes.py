@@ -123,6 +123,7 @@ def _problem(config: Config, geometry: Any, dimension: int) -> Problem:
         parallel=config.parallel,
         equations=config.equations,
         constrained=config.constrained,
+        jac=config.jac,
         budget=config.budget,
         tolerance=config.tolerance(jnp.zeros(())),
         within=config.within,
@@ -217,7 +218,8 @@ def _add_narrow_restarts(recipe: Recipe, config: Config, *, crosses: bool = Fals
             job = recipe.job("cmsa", width=LOCAL, handover=math.inf, holds_integers=True)
             recipe.add_source("neighbours", Neighbours(problem, job), Limit(0, HELPING))
     if config.method.adaptive_tol:
-        recipe.add_source("isolation", Isolation(problem, recipe.job("cmsa", persistent=True)))
+        job = recipe.job("bfgs" if config.jac else "cmsa", persistent=True)
+        recipe.add_source("isolation", Isolation(problem, job))
 
 
 def _add_exploration(recipe: Recipe, config: Config) -> None:

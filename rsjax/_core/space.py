@@ -93,6 +93,15 @@ class Space(NamedTuple):
         """(free,) which are not integers."""
         return ~self.freed(self.of_kind(Kind.INTEGER))
 
+    def stretches(self, unit: Array) -> Array:
+        """(free,) the derivative of `to_box` at a point."""
+        widths = (self.high - self.low) * ~self.of_kind(Kind.INTEGER)
+        widths /= np.where(self.of_kind(Kind.PERIODIC), _PERIOD, 1)
+        if Kind.LOG in self.kinds:
+            spaced = self.to_box(unit[None])[0] * self._logarithms(jnp)[1]
+            widths = jnp.where(self.of_kind(Kind.LOG), spaced, widths)
+        return self.freed(widths)
+
     def snapped(self, unit: Array) -> Array:
         """The same point of the box, from the centre of each integer's cell."""
         if Kind.INTEGER not in self.kinds:

@@ -64,13 +64,18 @@ class Constraints:
 
     def __call__(self, x: Any, *rest: Any) -> Any:
         xp: Any = jnp if isinstance(x, jax.Array) else np
+        limits = xp.finfo((excesses := self.excesses(x, *rest)).dtype)
+        barrier = -xp.sum(xp.log(xp.clip(-excesses, limits.tiny, limits.max)))
+        return xp.stack([xp.sum(xp.maximum(excesses, 0)), barrier])
+
+    def excesses(self, x: Any, *rest: Any) -> Any:
+        """A vector that is feasible where it is at most 0."""
+        xp: Any = jnp if isinstance(x, jax.Array) else np
         parts = [part.excesses(x.copy(), self.naming, rest, xp) for part in self.parts]
         if self.naming.elimination is not None:
             parts.append(self.naming.elimination.excesses(x))
         excesses = xp.concatenate(parts)
-        excesses, limits = xp.where(xp.isnan(excesses), np.inf, excesses), xp.finfo(excesses.dtype)
-        barrier = -xp.sum(xp.log(xp.clip(-excesses, limits.tiny, limits.max)))
-        return xp.stack([xp.sum(xp.maximum(excesses, 0)), barrier])
+        return xp.where(xp.isnan(excesses), np.inf, excesses)
 
 
 def parse(constraints: Any, count: int) -> tuple[tuple[Inequality, ...], Equalities | None]:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rsjax._problem import checks, returns
+from rsjax._problem import checks, jacobians, returns
+from rsjax._problem.constraints import Constraints
 from rsjax._problem.functions import UserFunction, leaves, map_leaves
 from rsjax._problem.variables import Naming
 
@@ -24,11 +25,18 @@ class Objective:
     constraints: UserFunction | None = None  # gives the violation and the barrier
     vectorized: bool = False  # whether `fun` takes rows of points, and of `batched_args`
     residuals: bool = False  # whether it gives a vector that is to vanish
+    # A function like `fun` that gives its derivatives; `AUTO`; or True if `fun` gives them too.
+    jac: UserFunction | str | bool | None = None
 
     @property
     def functions(self) -> list[UserFunction]:
         """The objective's own function, and then that of the constraints if there are any."""
         return [self.fun] if self.constraints is None else [self.fun, self.constraints]
+
+    @property
+    def differentiator(self) -> UserFunction:
+        """The function that gives the derivatives, unless JAX takes them."""
+        return self.jac if isinstance(self.jac, UserFunction) else self.fun
 
     def own_of(self, runs: int | np.ndarray) -> tuple[Any, ...]:
         """The `batched_args` of one run, or of several."""
@@ -36,14 +44,59 @@ class Objective:
 
     def at(self, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         """What `fun` gives for one point, plain or traced."""
+        value = self.called(self.fun, x, shared, own)
+        value = jacobians.halves(value)[0] if self.jac is True else value
         if not self.vectorized:
-            return self.fun(self.naming(x), *shared, *own)
-        rows = map_arrays(lambda leaf: leaf[None], own)
-        value = self.fun(self.naming(x[None]), *shared, *rows)
+            return value
         traced = any(isinstance(leaf, jax.Array) for leaf in leaves(value))
         value = jnp.asarray(value) if traced else np.asanyarray(value)
         returns.require_rows(value.shape, 1, residuals=self.residuals)
         return value
+
+    def called(
+        self, function: UserFunction, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]
+    ) -> Any:
+        """Call `fun` or `jac` for one point, which is a batch of one if they are `vectorized`."""
+        if self.vectorized:
+            x, own = x[None], map_arrays(lambda leaf: leaf[None], own)
+        return function(self.naming(x), *shared, *own)
+
+    def traced_derivatives(
+        self, x: jax.Array, shared: tuple[Any, ...], own: tuple[Any, ...], size: int
+    ) -> jax.Array:
+        """(D, ...) the derivatives of the row that is told, in which `fun` has `size` numbers."""
+        if self.jac == jacobians.AUTO:
+            read = returns.vector if self.residuals else returns.scalar
+            slopes = jacobians.automatic(lambda x: read(self.at(x, shared, own)), x)
+            if slopes is None:
+                raise TypeError("JAX has no rule for the derivative of some part of fun")
+        else:
+            given = self.called(self.differentiator, x, shared, own)
+            given = jacobians.halves(given)[1] if self.jac is True else given
+            slopes = jacobians.read(given, self.naming, (size, len(x)), jnp)
+        if self.constraints is not None:
+            margins = jacobians.automatic(lambda x: self.margins(x, shared, own), x)
+            margins = jnp.full((2, len(x)), jnp.nan) if margins is None else margins
+            slopes = jnp.concatenate([slopes, margins])
+        return slopes.T if self.residuals or len(slopes) > 1 else slopes[0]
+
+    def barrier_slope(
+        self, x: np.ndarray, steps: np.ndarray, shared: tuple[Any, ...], own: tuple[Any, ...]
+    ) -> np.ndarray:
+        """(D,) the gradient of the constraints' barrier, from plain calls at these `steps`."""
+        assert self.constraints is not None
+        assert isinstance(self.constraints.function, Constraints)
+        excesses = dataclasses.replace(
+            self.constraints, function=self.constraints.function.excesses
+        )
+        here, slope = excesses(x, *shared, *own), np.zeros(len(x))
+        # The constraints are smooth where their barrier is steep, so the differences are theirs.
+        with np.errstate(all="ignore"):
+            for index in np.flatnonzero(steps):
+                moved = x + steps * (np.arange(len(x)) == index)
+                rises = np.asarray(excesses(moved, *shared, *own) - here)
+                slope[index] = np.sum(rises / -here, where=rises != 0) / (moved - x)[index]
+        return slope
 
     def margins(self, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         """The violation of the constraints at one point, and their barrier."""

@@ -46,6 +46,7 @@ class Plain:
         self.objective, self.config = objective, config
         self.double = bool(jax.enable_x64.value)
         self.calls = collections.Counter[int]()  # of the objective's own function, for each run
+        self.jac_calls = 0  # all for the first run
         self.most_calls = math.inf
         self.uses_jax = self._has_answered = False
         # The objective's values show their type. Those of the constraints have been summed.
@@ -73,6 +74,17 @@ class Plain:
             self.calls[place.run] += is_fun * (1 + function.refusals - refusals)
         self.double = True  # a function that fails in the caller's mode may need the search's
         return self(function, place)
+
+    def derivatives(self, place: Place) -> np.ndarray:
+        """The numbers that the user's `jac` function gives, as a flat array."""
+        objective, self.jac_calls = self.objective, self.jac_calls + 1
+        inputs = place.point.copy(), place.extra + objective.args, objective.own_of(place.run)
+        try:
+            with self._as_the_caller():
+                given = objective.called(objective.differentiator, *inputs)
+            return _comparable(objective.naming.rows("jac", given))
+        except Exception as error:
+            raise CallError(f"a plain call of jac raised {type(error).__name__}") from error
 
     def is_feasible(self, place: Place) -> bool:
         """Whether the objective may be called here."""

@@ -8,7 +8,7 @@ import numpy as np
 from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
 from rsjax._core.space import Space
-from rsjax._problem import checks, constraints, equalities, variables
+from rsjax._problem import checks, constraints, equalities, jacobians, variables
 from rsjax._problem.constraints import Constraints
 from rsjax._problem.functions import UserFunction
 from rsjax._problem.objective import Objective, checked_objective
@@ -178,12 +178,17 @@ def posed(
     vectorized: Any,
     batched_args: Any = (),
     runs: int = 1,
+    *,
+    jac: Any = None,
 ) -> tuple[Config, Objective]:
     """A search and its objective, with what the user has said about the problem."""
     objective = checked_objective(fun, args, batched_args, runs)
     config, parsed = restricted(config, constraints, x0)
-    return config, dataclasses.replace(
+    jac = jacobians.checked(jac)
+    used = jac is not None and (config.method.newton or config.equations > 0)
+    return dataclasses.replace(config, jac=used), dataclasses.replace(
         objective,
+        jac=(UserFunction(jac) if callable(jac) else jac) if used or jac is True else None,
         naming=naming_of(config),
         constraints=None if parsed is None else UserFunction(parsed),
         vectorized=checks.flag("vectorized", vectorized),

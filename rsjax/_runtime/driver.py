@@ -168,7 +168,7 @@ class _Search(Generic[Report]):
             )
         fresh = start(self.machine, config, self.seeds)
         runs = self._keeper.resume(fresh, path, self.execution)
-        return runs if traced else runs.charged(self._plain.calls)
+        return runs if traced else runs.charged(self._plain.calls, self._plain.jac_calls)
 
     @contextlib.contextmanager
     def _engine(self, runs: Runs, path: Path) -> Iterator[Engine]:

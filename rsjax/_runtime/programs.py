@@ -46,9 +46,7 @@ def vmapped(machine: Machine, objective: Program, layout: Layout) -> Callable[..
     """The program (config, shared data, states, untils, each run's data) -> states."""
 
     def one(config: Config, shared: Any, state: Any, until: Array, own: Any) -> Any:
-        return machine.run_for_vmap(
-            config, lambda *lead: objective(*lead, *own, *shared), state, until
-        )
+        return machine.run_for_vmap(config, objective.closed([*own, *shared]), state, until)
 
     program = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
     if len(layout.devices) > 1:

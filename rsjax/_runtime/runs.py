@@ -56,13 +56,15 @@ class Runs(NamedTuple):
         past = [host_row(state.snapshots, time) for time in range(state.time)]
         return [*past, state.present.watch.search][: self.config.steps]
 
-    def charged(self, calls: Mapping[int, int]) -> "Runs":
+    def charged(self, calls: Mapping[int, int], jac_calls: int = 0) -> "Runs":
         """A copy in which runs have also paid for calls that their searches did not ask for."""
         if not any(calls.values()):
             return self
         copy, room = self._replace(states=jax.tree.map(np.array, self.states)), self.room
         for run, count in calls.items():
             copy.states.evaluations[run] += min(count, room[run])
+        if jac_calls:
+            copy.states.seen.jac.calls[0] += jac_calls
         return copy
 
     def enlarged(self, config: Config) -> "Runs":

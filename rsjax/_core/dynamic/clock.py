@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._core import recipes
+from rsjax._core import calls, recipes
 from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
@@ -105,7 +105,7 @@ def run_in_lockstep(
         time = timeline.time
 
         def learn(present: _Present) -> _Present:
-            values = jax.vmap(lambda x: fun(x, time))(_ask(config, time, present).points)
+            values = calls.all_at_once(config, fun, _ask(config, time, present))
             return _tell(config, time, present, values, pass_on)
 
         holder = lockstep.Holder(

@@ -19,7 +19,7 @@ from rsjax._ops.control import is_branchless, row, when, with_row
 from rsjax._ops.order import ranks
 from rsjax._ops.random import branches
 
-OWN = ("stream", "points", "wanted", "stage", "restart", "solvers")
+OWN = ("stream", "points", "wanted", "jac", "stage", "restart", "solvers")
 
 # A descent is expected to need this many times what it has spent, and at least LEAST_NEED
 # evaluations for each variable.
@@ -70,7 +70,7 @@ def in_turn(stage: int, act: Callable[..., State], state: State, *data: Any) -> 
         due, state = carry
         index = jnp.argmax(due)
         acted = act(state._replace(**row(_own(state), index)), *row(data, index))
-        return with_row(due, index, False), acted._replace(
+        return due & (np.arange(len(due)) != index), acted._replace(
             **with_row(_own(state), index, _own(acted))
         )
 

@@ -74,6 +74,7 @@ class State(NamedTuple):
     restarts: Scalar  # ended so far
     points: Array  # (rows, D) the batch, in the search's geometry
     wanted: Array  # (rows,) which of them need a value, whatever the budget
+    jac: Scalar | None  # whether the first needs derivatives too; None if the user gives none
     archive: Archive
     seen: Seen
     forecast: Forecast | None  # only while tracking
@@ -101,6 +102,7 @@ def blank_state(recipe: Recipe, key: Array) -> State:
         restarts=zero,
         points=jnp.zeros((problem.rows, problem.dimension)),
         wanted=jnp.zeros(problem.rows, bool),
+        jac=jnp.array(False) if problem.jac else None,
         archive=empty_archive(recipe.capacity, problem.dimension),
         seen=nothing_seen(problem),
         forecast=None,

@@ -6,14 +6,17 @@ It has three stages. The solver at work `learn`s from the values. If it stops, t
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core import derivatives
 from rsjax._core.config import Config
 from rsjax._core.evaluations import Batch, Evaluated, first, noted, split
 from rsjax._core.loop import outer, parallel
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import NOBODY, Stage, State, context_of
+from rsjax._core.problem import Problem
 from rsjax._core.solvers.interface import Request
 from rsjax._ops.control import choose, row, switch, typed_like
 from rsjax._ops.random import draw
@@ -22,9 +25,13 @@ from rsjax._ops.random import draw
 def ask(config: Config, state: State) -> Batch:
     """The points to evaluate next, within the budget."""
     (points, wanted), room = parallel.joined(state), config.budget - state.evaluations
-    if config.constrained:
-        return Batch(config.in_box(points), wanted, room=room)
-    return Batch(config.in_box(points), first(wanted, room))
+    mask = wanted if config.constrained else first(wanted, room)
+    return Batch(
+        config.in_box(points),
+        mask,
+        room=room if config.constrained else None,
+        jac=None if state.jac is None else state.jac.ravel() & mask[:: config.rows],
+    )
 
 
 def tell(recipe: Recipe, state: State, rows: Array) -> State:
@@ -35,6 +42,7 @@ def tell(recipe: Recipe, state: State, rows: Array) -> State:
 def learn(recipe: Recipe, state: State, rows: Array, mask: Array | None = None) -> State:
     """Charge the values that were asked for, or those of `mask`, and pass them to the solvers."""
     problem, (points, wanted) = recipe.problem, parallel.joined(state)
+    rows, slopes = rows[: len(points)], rows[len(points) :]
     if mask is None:
         free = wanted & (problem.constrained and rows[:, -2] > 0)  # infeasible
         mask = free | first(wanted & ~free, problem.budget - state.evaluations)
@@ -45,6 +53,8 @@ def learn(recipe: Recipe, state: State, rows: Array, mask: Array | None = None) 
         seen=noted(state.seen, points, told),
     )
     told = parallel.divided(state, told)
+    if problem.jac:
+        state, told = _with_derivatives(problem, state, told, slopes)
     if any(source.watches for source in recipe.sources.values()):
         state = parallel.in_turn(Stage.READY, partial(_show_source, recipe), state, told)
     return parallel.each(Stage.READY, partial(_tell_solver, recipe), state, told)
@@ -68,6 +78,17 @@ def decide(recipe: Recipe, state: State) -> State:
 def propose(recipe: Recipe, state: State) -> State:
     """Ask the solvers at work for their next points. Some may need to be asked again."""
     return parallel.each(Stage.ASKING, partial(_ask_solver, recipe), state)
+
+
+def _with_derivatives(
+    problem: Problem, state: State, told: Evaluated, rows: Array
+) -> tuple[State, Evaluated]:
+    check = partial(derivatives.checked, problem)
+    if problem.parallel > 1:
+        check, rows = jax.vmap(check), rows.reshape(problem.parallel, -1, *rows.shape[1:])
+    slopes, tally = check(state.points, told.values, told.charged[..., 0] & state.jac, rows)
+    tally = jax.tree.map(lambda old, new: old + jnp.sum(new), state.seen.jac, tally)
+    return state._replace(seen=state.seen._replace(jac=tally)), told._replace(derivatives=slopes)
 
 
 def _show_source(recipe: Recipe, state: State, told: Evaluated) -> State:
@@ -110,6 +131,9 @@ def _ask_solver(recipe: Recipe, state: State) -> State:
         Request(state.points, state.wanted, jnp.array(True)),
     )
     stage = typed_like(state.stage, choose(request.ready, Stage.READY, Stage.ASKING))
+    if recipe.problem.jac:
+        wishes = [each.wants_derivatives(solvers[name]) for name, each in recipe.solvers.items()]
+        state = state._replace(jac=row(jnp.stack(wishes), state.restart.solver))
     return state._replace(
         stream=stream, solvers=solvers, points=request.points, wanted=request.mask, stage=stage
     )

@@ -5,6 +5,7 @@ evaluations. On a rugged one it reaches nothing, and the scheduler soon passes i
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,33 +23,36 @@ from rsjax._ops.random import Draws, log_uniform
 
 # Minima may lie closer together than even starts can tell apart, so some starts lie beside one.
 CLOSE_SHARE, CLOSE_DISTANCES = 0.15, (1e-5, 1e-1)
-# With more, neighbouring variables of the sequence move together, and random points do better.
-_MOST_LATTICE_VARIABLES = 8
+_BITS = 10  # the sequence has a point for each of 2^_BITS cells of a variable, and then begins anew
 
 
-class Lattice(NamedTuple):
-    """A place in a Kronecker sequence with a random origin."""
+class Sobol(NamedTuple):
+    """A place in Sobol's sequence, with a random origin."""
 
-    point: Array  # (D,) the latest, in the unit cube
-    begun: Scalar  # if not, the next point is random
+    cells: Array  # (D,) of the latest point
+    count: Scalar  # points so far
 
 
 @dataclasses.dataclass(frozen=True)
-class Multistart(Source[Lattice]):
+class Multistart(Source[Sobol]):
     """Where positive bounds span decades, half of the starts are spread evenly over those."""
 
     problem: Problem
     job: Job
 
-    def init(self) -> Lattice:
-        return Lattice(jnp.zeros(self.problem.dimension), jnp.array(False))
+    def init(self) -> Sobol:
+        return Sobol(jnp.zeros(self.problem.dimension, np.int32), jnp.zeros((), np.int32))
 
-    def propose(self, progress: Progress, state: Lattice, draws: Draws) -> tuple[Lattice, Job]:
+    def propose(self, progress: Progress, state: Sobol, draws: Draws) -> tuple[Sobol, Job]:
         geometry, archive = self.problem.geometry, progress.archive
         chance, pick, position, coin = draws.uniform[1:5, 0]
-        unit = choose(state.begun, state.point + _lattice_step(len(state.point)), draws.uniform[0])
-        state_after = Lattice(unit - jnp.floor(unit), len(unit) <= _MOST_LATTICE_VARIABLES)
-        even = self.job._replace(point=geometry.from_uniform(state_after.point, coin < 0.5))
+        cells = jnp.floor(scaled := draws.uniform[0] * 2**_BITS)
+        within = scaled - cells
+        lowest_bit = state.count & -state.count == 2 ** np.arange(_BITS, dtype=np.int32)
+        flips = jnp.max(lowest_bit[:, None] * _direction_numbers(len(cells)), axis=0)
+        cells = choose(jnp.any(lowest_bit), state.cells ^ flips, cells.astype(np.int32))
+        unit, state_after = (cells.astype(float) + within) / 2**_BITS, Sobol(cells, state.count + 1)
+        even = self.job._replace(point=geometry.from_uniform(unit, coin < 0.5))
 
         entry, minimum, live = any_minimum(archive, pick)
         distance = log_uniform(CLOSE_DISTANCES, position)
@@ -61,9 +65,11 @@ class Multistart(Source[Lattice]):
         return choose(live & (chance < CLOSE_SHARE), (state, beside), (state_after, even))
 
 
-def _lattice_step(dimension: int) -> np.ndarray:
-    """Powers of the root of x^(D+1) = x + 1, whose multiples spread evenly (Roberts, 2018)."""
-    root = 2.0
-    for _ in range(50):
-        root = (1 + root) ** (1 / (dimension + 1))
-    return root ** -np.arange(1.0, dimension + 1)
+@functools.cache
+def _direction_numbers(dimension: int) -> np.ndarray:
+    """(_BITS, D): each point of the sequence is the last, with the bits of one of these flipped."""
+    from scipy.stats import qmc  # slow to import
+
+    cells = (qmc.Sobol(dimension, scramble=False).random_base2(_BITS) * 2**_BITS).astype(np.int32)
+    places = 2 ** np.arange(_BITS)
+    return cells[places] ^ cells[places - 1]

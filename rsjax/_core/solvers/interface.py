@@ -106,6 +106,10 @@ class Solver(abc.ABC, Generic[Own]):
     def ask(self, context: Context, state: Own, draws: Draws) -> tuple[Own, Request]:
         """Make the next batch, from (rows, D + 1) random numbers."""
 
+    def wants_derivatives(self, state: Own) -> Scalar:
+        """Whether the first point of that batch needs them too. It is asked only with `jac`."""
+        return False
+
     @abc.abstractmethod
     def tell(self, context: Context, state: Own, points: Array, told: Evaluated) -> tuple[Own, Any]:
         """Learn from the batch, and say whether to stop."""

@@ -7,11 +7,13 @@ choice never depends on a clock, so a seed always gives the same result.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from rsjax._problem.functions import UserFunction
 from rsjax._problem.objective import Objective
 from rsjax._problem.plain import CallError, Plain
 from rsjax._problem.reach import Snapshot
@@ -96,7 +98,10 @@ def _verified(plain: Plain, extras: int, runs: int, evaluations: float) -> Trace
     value = plain(objective.fun, places[0])  # this call may fill caches and lazy attributes
     if not pays(0):
         raise _UnfitError(_FEW)
-    before = _require_repeatable(objective, value, lambda: plain(objective.fun, places[0]))
+    before = _require_repeatable(objective, "fun", value, lambda: plain(objective.fun, places[0]))
+    if isinstance(objective.jac, UserFunction):
+        slopes = partial(plain.derivatives, places[0])
+        _require_repeatable(objective, "jac", slopes(), slopes)
     # JAX code computes the same way traced or not, and is slow to call plainly.
     places = places[: 1 + (extras or runs > 1)] if plain.uses_jax else places
     values = [value, *(plain(objective.fun, place) for place in places[1:])]
@@ -116,18 +121,18 @@ def _verified(plain: Plain, extras: int, runs: int, evaluations: float) -> Trace
 
 
 def _require_repeatable(
-    objective: Objective, value: np.ndarray, call: Callable[[], np.ndarray]
+    objective: Objective, name: str, value: np.ndarray, call: Callable[[], np.ndarray]
 ) -> Snapshot:
-    """Repeat a call, which must give the same value and do nothing else."""
-    before = Snapshot(objective.fun.function, objective.constraints, objective.args)
+    """Repeat a call of "fun" or "jac", which must give the same value and do nothing else."""
+    before = Snapshot(getattr(objective, name).function, objective.constraints, objective.args)
     with watching_output() as output:
         again = call()
     if before.has_changed():
-        raise _UnfitError("fun changes some state, such as a list or a random generator")
+        raise _UnfitError(f"{name} changes some state, such as a list or a random generator")
     if output:
-        raise _UnfitError(f"fun calls {output[0]}(), which a compiled program would not")
+        raise _UnfitError(f"{name} calls {output[0]}(), which a compiled program would not")
     if not np.array_equal(value, again):
-        raise _UnfitError("fun gave two values at one point")
+        raise _UnfitError(f"{name} gave two values at one point")
     return before
 
 
@@ -154,7 +159,8 @@ def _traced(
     except TooLongError:
         raise _UnfitError(_FEW) from None
     except Exception as error:
-        raise _UnfitError(f"JAX cannot trace fun: {type(error).__name__}") from error
+        what = "fun" if objective.jac is None else "fun with its jac"
+        raise _UnfitError(f"JAX cannot trace {what}: {type(error).__name__}") from error
     if sum(function.refusals for function in objective.functions) > refusals:
         return _traced(plain, extras, may_go_on)  # the errors seen were those of the first try
     if seen.caught:

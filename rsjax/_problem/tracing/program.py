@@ -5,7 +5,8 @@ import dataclasses
 import hashlib
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -42,9 +43,12 @@ class Program:
     operations: frozenset[str] = dataclasses.field(compare=False)  # StableHLO's names
     cost: Cost = dataclasses.field(compare=False)
     calls_back: bool = dataclasses.field(compare=False)  # into Python
+    has_derivatives: bool = False  # as the jaxpr's last output
 
     @classmethod
-    def of(cls, jaxpr: ClosedJaxpr, digest: bytes = b"") -> "Program":
+    def of(
+        cls, jaxpr: ClosedJaxpr, digest: bytes = b"", *, has_derivatives: bool = False
+    ) -> "Program":
         """`digest` stands for any data that the jaxpr holds."""
         text = jax.jit(jaxpr_as_fun(jaxpr), keep_unused=True).lower(*input_types(jaxpr)).as_text()
         # The text does not say which Python function a callback calls, so none matches another.
@@ -57,24 +61,39 @@ class Program:
             ),
             cost=Cost.of(jaxpr.jaxpr),
             calls_back=calls_back,
+            has_derivatives=has_derivatives,
         )
 
-    def __call__(self, *inputs: Array) -> Array:
-        """The value, or the row that the search is told."""
-        constrained = len(self.jaxpr.out_avals) > 1
+    def __call__(self, *inputs: Array, derivatives: bool = False) -> Array:
+        """The value, or the row that the search is told; or else the derivatives of that."""
+        constrained = len(self.jaxpr.out_avals) - self.has_derivatives > 1
+        output = self._derivatives if derivatives else self._row
         if is_guarded(self.jaxpr.jaxpr, within_guard=constrained):
             # `vmap` runs both sides of a branch, and a loop may never end on the wrong one.
-            return sequential_vmap(self._if_feasible if constrained else self._row)(*inputs)
-        return self._row(*inputs)
+            output = sequential_vmap(partial(self._if_feasible, output) if constrained else output)
+        return output(*inputs)
+
+    def closed(self, data: Sequence[Any]) -> Callable[..., Array]:
+        """The program as a function of the point and its extras alone."""
+        return lambda *lead, **options: self(*lead, *data, **options)
+
+    def _outputs(self, *inputs: Array) -> list[Array]:
+        """What the caller leaves unused is dead code."""
+        return [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
 
     def _row(self, *inputs: Array) -> Array:
-        parts = [jnp.asarray(part, float) for part in jaxpr_as_fun(self.jaxpr)(*inputs)]
+        parts = self._outputs(*inputs)[: -1 if self.has_derivatives else None]
         return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
 
-    def _if_feasible(self, *inputs: Array) -> Array:
-        margins = jnp.asarray(jaxpr_as_fun(self.jaxpr)(*inputs)[1], float)  # the rest is dead code
-        blank = jnp.pad(margins, (self.size, 0))
-        return lax.cond(margins[0] > 0, lambda: blank, lambda: self._row(*inputs))
+    def _derivatives(self, *inputs: Array) -> Array:
+        return self._outputs(*inputs)[-1]
+
+    def _if_feasible(self, output: Callable[..., Array], *inputs: Array) -> Array:
+        margins = self._outputs(*inputs)[1]
+        blank = jnp.broadcast_to(
+            jnp.pad(margins, (self.size, 0)), jax.eval_shape(output, *inputs).shape
+        )
+        return lax.cond(margins[0] > 0, lambda: blank, lambda: output(*inputs))
 
     @property
     def is_fusable(self) -> bool:
@@ -108,19 +127,29 @@ class Traced(NamedTuple):
 def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool = False) -> Traced:
     """Trace the objective. With `gradient`, the program gives the value and then the gradient.
 
+    Otherwise it gives the value, any margins of the constraints, and any derivatives from `jac`.
     Arrays and floats in `args` are traced. Python's ints and bools reach the function as they are,
     because JAX's overflow, and cannot be a size or a condition.
     """
     own, arguments = list(filter(is_array, leaves(objective.batched_args))), leaves(objective.args)
     shared = [leaf for leaf in arguments if is_traced(leaf)]
 
-    def outputs(x: Array, *inputs: Array) -> tuple[Array, ...]:
+    def placed(*inputs: Array) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         data = iter(inputs[extras:])
         batched = map_arrays(lambda _: next(data), objective.batched_args)
         args = map_leaves(lambda leaf: next(data) if is_traced(leaf) else leaf, objective.args)
-        given = x, (*inputs[:extras], *args), batched
+        return (*inputs[:extras], *args), batched
+
+    def outputs(x: Array, *inputs: Array) -> tuple[Array, ...]:
+        given = x, *placed(*inputs)
         value = (returns.vector if objective.residuals else returns.scalar)(objective.at(*given))
         return (value,) if objective.constraints is None else (value, objective.margins(*given))
+
+    def for_the_search(x: Array, *inputs: Array) -> tuple[Array, ...]:
+        parts = outputs(x, *inputs)
+        if objective.jac is None:
+            return parts
+        return *parts, objective.traced_derivatives(x, *placed(*inputs), parts[0].size)
 
     def height(*inputs: Array) -> Array:
         value, *margins = outputs(*inputs)
@@ -130,9 +159,10 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
         smooth = in_both_modes(lambda x: height(x, *inputs).astype(float), x)
         return jnp.append(*jax.value_and_grad(smooth)(x))
 
+    jac = objective.jac is not None and not gradient
     inputs = [np.zeros(dimension), *[np.zeros((), int)] * extras, *(a[0] for a in own), *shared]
     with xla.checked_indices(), jax.set_mesh(None):
-        closed = _jaxpr_of(with_gradient if gradient else outputs, inputs)
+        closed = _jaxpr_of(with_gradient if gradient else for_the_search, inputs)
     if not all(each.sharding.mesh.empty for each in closed.out_avals):
         raise TypeError("fun computes on a mesh of devices, and a search's loop runs on one")
     if objective.residuals:
@@ -141,7 +171,7 @@ def trace(objective: Objective, dimension: int, extras: int, *, gradient: bool =
     jaxpr, data = constants.lifted(closed, scalars=any(isinstance(a, int) for a in arguments))
     jaxpr, digest = constants.detached(jaxpr)
     with jax.set_mesh(None):
-        program = Program.of(ClosedJaxpr(jaxpr, []), digest)
+        program = Program.of(ClosedJaxpr(jaxpr, []), digest, has_derivatives=jac)
     return Traced(program, own, [*shared, *map(constants.private_copy, data)])
 
 

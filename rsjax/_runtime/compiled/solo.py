@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rsjax._core import calls
 from rsjax._core.config import Config
-from rsjax._core.evaluations import Batch, row_shape
+from rsjax._core.evaluations import Batch, row_shape, told_shape
 from rsjax._core.loop.state import Status
-from rsjax._core.machine import Machine, evaluated
+from rsjax._core.machine import Machine
 from rsjax._problem.tracing import sums
 from rsjax._problem.tracing.jaxprs import input_types
 from rsjax._problem.tracing.program import Program
@@ -132,7 +133,7 @@ class Guest:
         def evaluate(seen: View, until: Array, data: Any) -> Any:
             going = (seen.status == Status.RUNNING.value) & (seen.evaluations < until)
             fun, blank = _closed(config, self._objective, data), jnp.zeros(_told_shape(shape))
-            return evaluated(config, fun, seen.batch, going, blank), going
+            return calls.as_needed(config, fun, seen.batch, going, blank), going
 
         types = (_view_types(shape), 0, _data_types(shape, self._objective))
         return programs.on_cpu(evaluate, shape.device, types, fused=True)
@@ -177,9 +178,9 @@ def _host(shape: Shape) -> Loop | None:
 
 def _closed(config: Config, objective: Program | None, data: Sequence[Any]) -> Any:
     if objective is None:
-        return lambda *_: jnp.zeros(row_shape(config))
-    program = sums.portable(objective) or objective
-    return lambda *lead: program(*lead, *data)
+        row = row_shape(config)
+        return lambda *_, derivatives=False: jnp.zeros((len(config.low),) * derivatives + row)
+    return (sums.portable(objective) or objective).closed(data)
 
 
 def _data_types(shape: Shape, objective: Program | None) -> list[jax.ShapeDtypeStruct]:
@@ -194,5 +195,4 @@ def _view_types(shape: Shape) -> View:
 
 
 def _told_shape(shape: Shape) -> tuple[int, ...]:
-    rows = _view_types(shape).batch.mask.shape
-    return (*rows, *row_shape(shape.config.unpack(shape.config.blank())))
+    return told_shape(shape.config.unpack(shape.config.blank()), len(_view_types(shape).batch.mask))

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from rsjax._core.loop.state import Status
-from rsjax._problem import returns
 from rsjax._problem.objective import Objective
+from rsjax._runtime.python.caller import Caller
 from rsjax._runtime.python.stepper import Stepper
 from rsjax._runtime.python.workers import Evaluator, OutOfTimeError
 from rsjax._runtime.runs import Runs
@@ -27,20 +27,18 @@ class PythonEngine:
     def __init__(
         self, runs: Runs, objective: Objective, pool: Evaluator | None, deadline: float
     ) -> None:
-        self.runs, self._objective, self._pool = runs, objective, pool
+        self.runs, self._objective, self._caller = runs, objective, Caller(objective, runs, pool)
+        self._together = objective.vectorized or pool is not None
         self.overhead = 0.002 * runs.size
         self._deadline = deadline
         self._steppers: dict[int, Stepper] = {}
-        # How many equations there are shows in the first residuals.
-        self._equations = runs.config.equations if runs.knows_its_equations else None
         self._begun = False
 
     def advance(self, until: int) -> None:
         going = np.flatnonzero(self.runs.status == Status.RUNNING).tolist()
-        together = self._objective.vectorized or self._pool is not None
         # Each run is written back in place, into arrays that no earlier report has seen.
         self.runs = self.runs._replace(states=jax.tree.map(np.array, self.runs.states))
-        for group in [going] if together else [[run] for run in going]:
+        for group in [going] if self._together else [[run] for run in going]:
             self._take_out(group)
             try:
                 self._advance(until)
@@ -55,35 +53,18 @@ class PythonEngine:
             extra, refusals = self._steppers[due[0]].extra, self._objective.fun.refusals
             due = [run for run in due if self._steppers[run].extra == extra]
             batches = [self._steppers[run].points for run in due]
-            sizes = list(map(len, batches))
-            values = self._values(np.concatenate(batches), extra, np.repeat(due, sizes))
+            owners = np.repeat(due, sizes := list(map(len, batches)))
+            jac = np.concatenate([self._steppers[run].jac for run in due])
+            values, slopes = self._caller(np.concatenate(batches), extra, owners, jac)
             if self._objective.residuals and values.shape[1] != self.runs.config.equations:
                 config = dataclasses.replace(self.runs.config, equations=values.shape[1])
                 self._change(lambda runs, config=config: runs.enlarged(config))
             for run, size, end in zip(due, sizes, itertools.accumulate(sizes), strict=True):
-                self._steppers[run].tell(values[end - size : end])
+                own = None if slopes is None else slopes[owners[jac] == run]
+                self._steppers[run].tell(values[end - size : end], own)
             if calls := self._objective.fun.refusals - refusals:
                 self._change(lambda runs, calls={due[0]: calls}: runs.charged(calls))
             self._begun = True
-
-    def _values(self, points: np.ndarray, extra: tuple[Any, ...], owners: np.ndarray) -> np.ndarray:
-        objective = self._objective
-        values: Any
-        shared = extra + objective.args
-        if objective.vectorized:
-            value = objective.fun(objective.naming(points), *shared, *objective.own_of(owners))
-            values = returns.real_rows(value, len(points), residuals=objective.residuals)
-        else:
-            named = [objective.naming(point) for point in points]
-            if self._pool is None:
-                rest = shared + objective.own_of(int(owners[0]))
-                values = [objective.read(objective.fun(x, *rest)) for x in named]
-            else:
-                values = list(map(objective.read, self._pool(named, extra, owners.tolist())))
-        for residuals in values if objective.residuals else ():
-            returns.require_equations(len(residuals), self._equations)
-            self._equations = len(residuals)
-        return np.asarray(values)
 
     def _change(self, change: Callable[..., Runs]) -> None:
         group = list(self._steppers)

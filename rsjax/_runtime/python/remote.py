@@ -39,6 +39,7 @@ class _Call:
     double: bool
     extra: tuple[Any, ...]
     run: int | None
+    of_jac: bool  # whether it calls that, and not `fun`
     pickled: bytes | None = None
 
     def __call__(self, job: Any) -> Any:
@@ -49,7 +50,8 @@ class _Call:
                 return _Unknown()
             try:
                 objective = _received.get(self.token) or self._receive()
-                return objective.read(self._evaluated(objective, job))
+                value = self._evaluated(objective, job)
+                return value if self.of_jac or objective.jac is True else objective.read(value)
             except Exception as error:
                 raise _sendable(error) from error
             finally:
@@ -59,7 +61,8 @@ class _Call:
 
     def _evaluated(self, objective: Objective, job: Any) -> Any:
         run, x = job if self.run is None else (self.run, job)
-        return objective.fun(x, *self.extra, *objective.args, *objective.own_of(run))
+        function = objective.differentiator if self.of_jac else objective.fun
+        return function(x, *self.extra, *objective.args, *objective.own_of(run))
 
     def _receive(self) -> Objective:
         import cloudpickle
@@ -94,11 +97,16 @@ class Remote:
         return bytes(cloudpickle.dumps(dataclasses.replace(self._objective, constraints=None)))
 
     def values(
-        self, mapper: Mapper, points: list[Any], extra: tuple[Any, ...], runs: list[int]
+        self,
+        mapper: Mapper,
+        points: list[Any],
+        extra: tuple[Any, ...],
+        runs: list[int],
+        of_jac: bool,
     ) -> list[Any]:
-        """What the function gives for each of the points, which belong to these runs."""
+        """What `fun` or `jac` gives for each of the points, which belong to these runs."""
         alike = not self._objective.batched_args or len(set(runs)) == 1
-        call = _Call(self._token, jax.enable_x64.value, extra, runs[0] if alike else None)
+        call = _Call(self._token, jax.enable_x64.value, extra, runs[0] if alike else None, of_jac)
         jobs = points if alike else list(zip(runs, points, strict=True))
         values = list(mapper(call, jobs))
         if len(values) != len(jobs):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rsjax._core.config import Config
-from rsjax._core.evaluations import row_shape
+from rsjax._core.evaluations import told_shape
 from rsjax._core.loop.state import Status
 from rsjax._core.machine import Machine
 from rsjax._runtime import devices
@@ -25,7 +25,7 @@ class Stepper:
     def __init__(
         self, machine: Machine, config: Config, state: Any, margins: Callable[..., Any] | None
     ) -> None:
-        self._margins, self._row_shape = margins, row_shape(config)
+        self._margins, self._told_shape = margins, functools.partial(told_shape, config)
         self._shape = shape = solo.Shape.of(machine, config, state, devices.host())
         self._config = jax.device_put(shape.config.pack(config), shape.device)
         self._screen: _Screen | None = None
@@ -69,22 +69,34 @@ class Stepper:
         """What the objective gets after the point."""
         return tuple(value.item() for value in self._view.batch.extra)
 
-    def tell(self, values: np.ndarray) -> None:
-        """Take a value, or a row of residuals, for each of `points`."""
+    @property
+    def jac(self) -> np.ndarray:
+        """(k,) at which of the `points` derivatives are wanted too."""
+        mask, wanted = self._screened().mask, np.zeros_like(self._view.batch.mask)
+        if (jac := self._view.batch.jac) is not None:
+            wanted[:: len(mask) // len(jac)] = jac
+        return wanted[mask]
+
+    def tell(self, values: np.ndarray, derivatives: np.ndarray | None = None) -> None:
+        """Take a value, or a row of residuals, for each of `points`; and any (D, ...) `jac`."""
         mask, rows = self._screened()
         if len(values) != mask.sum():
             raise ValueError(
                 f"values must have one number for each of the {mask.sum()} points asked, "
                 f"got {len(values)}"
             )
-        rows.reshape(len(rows), -1)[mask, : values[0].size] = values.reshape(len(values), -1)
+        own, slopes = np.split(rows.reshape(len(rows), -1), [len(mask)])
+        own[mask, : values[0].size] = values.reshape(len(values), -1)
+        if derivatives is not None and (jac := self._view.batch.jac) is not None:
+            told = jac & mask[:: len(mask) // len(jac)]
+            slopes.reshape(len(jac), -1, own.shape[1])[told] = derivatives
         self._step(rows)
 
     def _screened(self) -> "_Screen":
         """The next batch with a feasible point. If the constraints raise, nothing is lost."""
         while self._screen is None:
             batch, running = self._view.batch, self._view.status == Status.RUNNING
-            mask, rows = batch.mask.copy(), np.zeros((len(batch.mask), *self._row_shape))
+            mask, rows = batch.mask.copy(), np.zeros(self._told_shape(len(batch.mask)))
             if self._margins is not None and running:
                 with jax.enable_x64(self._shape.double):
                     for index in np.flatnonzero(mask):
@@ -93,7 +105,7 @@ class Stepper:
                 # A violation must not round to 0 in the search.
                 least, refused = np.finfo(batch.points.dtype).tiny, rows[:, -2] > 0
                 rows[refused, -2] = np.maximum(rows[refused, -2], least)
-                mask &= ~refused
+                mask &= ~refused[: len(mask)]
                 mask &= batch.room is None or np.cumsum(mask) <= np.asarray(batch.room)
             if mask.any() or not running:
                 self._screen = _Screen(mask, rows)

@@ -23,8 +23,8 @@ from rsjax._problem.objective import Objective
 from rsjax._runtime.devices import cores
 from rsjax._runtime.python.remote import Mapper, Remote
 
-# From points, what follows them in a call, and the run of each, to their values.
-Evaluator = Callable[[list[Any], tuple[Any, ...], list[int]], list[Any]]
+# It takes points, what follows them in a call, the run of each, and whether to call `jac`.
+Evaluator = Callable[[list[Any], tuple[Any, ...], list[int], bool], list[Any]]
 _Submit = Callable[..., Future[Any]]
 
 _SLICE_SECONDS = 0.2

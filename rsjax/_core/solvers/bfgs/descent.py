@@ -1,4 +1,4 @@
-"""The steps of damped BFGS, with gradients from finite differences.
+"""The steps of damped BFGS, with gradients from finite differences or from the user.
 
 The inverse Hessian is kept as a factor, and the differences are taken along that factor's rows. In
 those *whitened* coordinates the objective is about ½|z|², so the differences stay accurate however
@@ -6,12 +6,14 @@ badly the problem is scaled. The descent knows no bounds: its points are folded 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rsjax._core.derivatives import CHECKED_ROWS, Derivatives, check_steps
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.lengths import TINY, WIDEST
 from rsjax._core.problem import Problem
@@ -28,7 +30,7 @@ _EARLY = 12  # the first steps may be far longer than the basin is wide, so they
 
 
 class Descent(NamedTuple):
-    """Each trial point is evaluated together with its D differences."""
+    """Each trial point is evaluated together with its gradient, or else its D differences."""
 
     point: Array  # (D,) the last one accepted, before folding
     value: Scalar  # inf before the first
@@ -45,6 +47,12 @@ class Descent(NamedTuple):
     fall: Scalar  # and in all of them
     differences: Array  # (D,) their whitened lengths, once they have been asked for
     barrier: Barrier | None  # only with constraints; `slope` is then that of f + μB
+    exact: Scalar | None  # only with the user's gradient: whether that has not failed yet
+
+    @property
+    def trial_point(self) -> Array:
+        """Where the move leads, before folding."""
+        return self.point + matmul(self.move, self.factor)
 
     @property
     def promise(self) -> Array:
@@ -72,15 +80,15 @@ def init(problem: Problem, point: Array, factor: Array, stride: Array) -> Descen
         fall=zero,
         differences=flat,
         barrier=barriers.no_barrier(point) if problem.constrained else None,
+        exact=jnp.array(True) if problem.jac else None,
     )
 
 
 def resumed(problem: Problem, descent: Descent, point: Array, stride: Array) -> Descent:
     """A descent from another point nearby, which trusts the curvature that this one has learned."""
     fresh = init(problem, point, descent.factor, stride)
-    return fresh._replace(
-        value=descent.value, rounding=descent.rounding, fall=descent.fall, barrier=descent.barrier
-    )
+    kept = ("value", "rounding", "fall", "barrier", "exact")
+    return fresh._replace(**{name: getattr(descent, name) for name in kept})
 
 
 def ask(problem: Problem, descent: Descent) -> tuple[Descent, Array, Array]:
@@ -92,13 +100,21 @@ def ask(problem: Problem, descent: Descent) -> tuple[Descent, Array, Array]:
     index = jnp.arange(rows) + _first_row(problem, descent)
     if rows <= dimension:
         offsets = offsets.at[jnp.minimum(index, dimension)].get(mode="promise_in_bounds")
-    centre = descent.point + matmul(descent.move, descent.factor)
     needed = (index >= descent.cursor) & (index < _end(problem, descent))
-    return descent, centre[None] + offsets, needed
+    if descent.exact is not None:
+        # The gradient is checked where a descent begins, and where a push tests its end. One that
+        # ends on a constraint gets no push, so there it is checked at every step.
+        count = choose((descent.iterations == 0) | problem.constrained, CHECKED_ROWS, 1)
+        checks = check_steps(problem, descent.factor, descent.stride), index < count
+        offsets, needed = choose(descent.exact, checks, (offsets, needed))
+    return descent, descent.trial_point[None] + offsets, needed
 
 
 def tell(problem: Problem, descent: Descent, told: Evaluated, scale: Array, tol: Array) -> Descent:
-    """Take the values of what `ask` gave. `scale` is the local one."""
+    """Take the values of what `ask` gave. `scale` is the local one.
+
+    Any derivatives must be with respect to the point before folding.
+    """
     index, end = np.arange(problem.dimension + 1), _end(problem, descent)
     fresh = (index >= descent.cursor) & (index < end)
 
@@ -107,7 +123,7 @@ def tell(problem: Problem, descent: Descent, told: Evaluated, scale: Array, tol:
             new = new.at[jnp.clip(index - descent.cursor, 0, len(new) - 1)].get()
         return jnp.where(fresh, new[: len(index)], old)
 
-    trial = merged(told.values, descent.trial)
+    trial = merged(told.values, earlier := descent.trial)
     rate, rise = total(descent.slope * descent.move), trial[0] - descent.value
     if (barrier := descent.barrier) is not None:
         barrier = barrier._replace(trial=merged(told.barriers, barrier.trial))
@@ -122,7 +138,15 @@ def tell(problem: Problem, descent: Descent, told: Evaluated, scale: Array, tol:
         descent._replace(cursor=end),
         descent._replace(move=share * descent.move, cursor=0, rejections=descent.rejections + 1),
     )
-    return when(descent.cursor == len(trial), partial(_advanced, problem, scale, tol), descent)
+    if (slopes := told.derivatives) is not None:
+        # If they are of no use, the differences follow.
+        finite = jnp.all(jnp.isfinite(jnp.stack(jax.tree.leaves(slopes))))
+        exact = descent.exact & (finite | (descent.cursor == 0))
+        # Earlier values stand in for the differences, as evidence of the rounding.
+        whole = descent._replace(cursor=len(trial), trial=jnp.append(trial[0], earlier[:-1]))
+        descent = choose(exact & (descent.cursor > 0), whole, descent)._replace(exact=exact)
+    advanced = partial(_advanced, problem, scale, tol, slopes)
+    return when(descent.cursor == len(trial), advanced, descent)
 
 
 def is_over(problem: Problem, descent: Descent, scale: Array, tol: Array) -> Array:
@@ -157,16 +181,22 @@ def updated(factor: Array, slope: Array, move: Array, change: Array) -> tuple[Ar
     return factor, slope + turn * total(move * slope)
 
 
-def _advanced(problem: Problem, scale: Array, tol: Array, old: Descent) -> Descent:
+def _advanced(
+    problem: Problem, scale: Array, tol: Array, given: Derivatives | None, old: Descent
+) -> Descent:
     """Accept the trial point, learn from its slope, and aim the next step."""
-    value = old.trial[0]
-    slope = (old.trial[1:] - value) / old.differences
+
+    def whitened(trial: Array, gradient: Any) -> Array:
+        slope = (trial[1:] - trial[0]) / old.differences
+        return choose(old.exact, total(old.factor * gradient[None]), slope) if given else slope
+
+    value, slope = old.trial[0], whitened(old.trial, given and given.values)
     if (barrier := old.barrier) is not None:
         first_weight = norm(slope) * old.stride / barriers.DECLINE
         barrier = barrier._replace(
             weight=jnp.where(old.value < jnp.inf, barrier.weight, first_weight),
             height=barrier.trial[0],
-            slope=(barrier.trial[1:] - barrier.trial[0]) / old.differences,
+            slope=whitened(barrier.trial, given and given.barriers),
         )
         slope += barrier.weight * barrier.slope
     step, change, first = matmul(old.move, old.factor), slope - old.slope, old.iterations == 0
@@ -238,4 +268,6 @@ def _first_row(problem: Problem, descent: Descent) -> Array | int:
 
 def _end(problem: Problem, descent: Descent) -> Array:
     alone = (descent.rejections > 0) & (descent.cursor == 0)
+    if descent.exact is not None:
+        alone |= descent.exact
     return choose(alone, 1, jnp.minimum(descent.cursor + problem.rows, problem.dimension + 1))

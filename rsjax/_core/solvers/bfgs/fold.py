@@ -6,6 +6,7 @@ is then an ordinary one.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +40,10 @@ class Fold(NamedTuple):
         # Between the parabolas a point is kept exactly, and one that has overflowed is harmless.
         inside = (points >= low) & (points <= 1 - high)
         return jnp.where(inside, points, jnp.where(jnp.isnan(unit), 0.5, unit))
+
+    def slope(self, point: Array) -> Array:
+        """(D,) the derivative of each coordinate at one point."""
+        return jax.jvp(self.__call__, (point[None],), (jnp.ones_like(point)[None],))[1][0]
 
     def inverse(self, point: Array) -> Array:
         """The nearest point that is mapped to this one."""

@@ -8,6 +8,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +22,7 @@ from rsjax._core.solvers.bfgs import descent as descents
 from rsjax._core.solvers.bfgs.descent import Descent
 from rsjax._core.solvers.bfgs.fold import Fold
 from rsjax._core.solvers.interface import Context, End, Job, Reason, Request, Solver, no_end
-from rsjax._core.solvers.local import AIM, pushed, share_left
+from rsjax._core.solvers.local import AIM, MOST_FAILURES, pushed, share_left
 from rsjax._ops.control import Scalar, choose, row
 from rsjax._ops.linalg import matmul, squared_norm
 from rsjax._ops.random import Draws
@@ -72,12 +73,18 @@ class Bfgs(Solver[Search]):
         descent, points, mask = descents.ask(self.problem, state.descent)
         return state._replace(descent=descent), Request(self.fold(points), mask)
 
+    def wants_derivatives(self, state: Search) -> Scalar:
+        return state.descent.exact
+
     def tell(
         self, context: Context, state: Search, points: Array, told: Evaluated
     ) -> tuple[Search, Array]:
         problem, rest, testing = self.problem, state.rest, state.rest.push > 0
         tol = choose(testing, 0.0, problem.tolerance.given)
         scale = problem.geometry.scale(state.place)
+        if told.derivatives is not None:
+            chain = self.fold.slope(state.descent.trial_point) / problem.geometry.scale(points[0])
+            told = told._replace(derivatives=jax.tree.map(chain.__mul__, told.derivatives))
         descent = descents.tell(problem, state.descent, told, scale, tol)
         bottom = descent.point - matmul(descent.slope, descent.factor)
         place, target = self.fold(jnp.stack([descent.point, bottom]))
@@ -130,7 +137,15 @@ class Bfgs(Solver[Search]):
         )
         push = pushed(problem.geometry, point, rest.push, normal) * scale
         onward = descents.resumed(problem, descent, rest.point + push, rest.push)
-        return state._replace(descent=onward, rest=rest), end
+        onward = state._replace(descent=onward, rest=rest)
+        if descent.exact is None:
+            return onward, end
+        # A gradient that is only a little wrong shows in nothing but steps that fail near the end.
+        stuck = descent.exact & (descent.rejections >= MOST_FAILURES) & promising
+        stuck &= (descent.iterations > 0) & ~(tested | proven) & (state.entry < 0)
+        again = descents.resumed(problem, descent, descent.point, descent.stride)
+        again = state._replace(descent=again._replace(exact=False))
+        return choose(stuck, (again, end._replace(reason=Reason.NOT_YET)), (onward, end))
 
     def _rest(self, state: Search, scale: Array) -> Rest:
         """Where the descent is now, with a push that is far longer than the error in that place.

@@ -1,5 +1,7 @@
 """A Levenberg–Marquardt descent on residuals, with finite differences and Broyden's updates.
 
+If the user gives the Jacobian, that takes their place until it fails.
+
 Each equation is divided by the size of its own slope, so its units drop out. A step is accepted if
 the residuals fall, or if the correction that they call for does (Deuflhard's natural monotonicity),
 which no mixing of the equations changes. From an infeasible point the descent first seeks a zero of
@@ -12,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core.derivatives import CHECKED_ROWS, check_steps
 from rsjax._core.evaluations import Evaluated
 from rsjax._core.geometry import Box
 from rsjax._core.lengths import WIDEST
@@ -54,6 +57,7 @@ class Descent(NamedTuple):
     slow_steps: Scalar
     climbs: Scalar
     iterations: Scalar  # points accepted
+    exact: Scalar | None = None  # whether the user's Jacobian, if it is in use, has not failed yet
 
     @property
     def is_aimed(self) -> Array:
@@ -102,9 +106,15 @@ def ask(problem: Problem[Box], descent: Descent) -> tuple[Array, Array]:
     space, error = problem.geometry.space, jnp.finfo(point.dtype).eps ** 0.4
     before = jnp.where(point == 0, norm(descent.move) * space.spans(point), jnp.abs(point))
     cancels = (jnp.abs(trial) < error * before) & (space.low <= 0) & (space.high >= 0)
+    trial, count = jnp.where(cancels, 0, trial), 1
+    trials = trial[None]
+    if descent.exact is not None:  # it is checked at the first feasible point
+        axes = jnp.eye(len(point)) * problem.geometry.movable(point)[None]
+        trials = space.moved(trial, check_steps(problem, axes, descent.stride))
+        count = choose(descent.exact & ~descent.feasible, CHECKED_ROWS, 1)
     return (
-        jnp.where(sloping, _differences(problem, descent), jnp.where(cancels, 0, trial)[None]),
-        jnp.where(sloping, pending, index == 0),
+        jnp.where(sloping, _differences(problem, descent), trials),
+        jnp.where(sloping, pending, index < count),
     )
 
 
@@ -118,6 +128,9 @@ def tell(problem: Problem[Box], descent: Descent, points: Array, told: Evaluated
     descent = when(
         ~sloping, lambda old: _stepped(problem, old, points[0], residuals, feasible), descent
     )
+    if descent.exact is not None and told.derivatives is not None:
+        taken = descent.exact & ~sloping & feasible & jnp.all(descent.point == points[0])
+        descent = choose(taken, _with_jacobian(problem, descent, told.derivatives.values), descent)
     due = ~jnp.any(descent.pending) & (descent.rejections == 0)
     return when(due, partial(_aimed, problem), descent)
 
@@ -144,6 +157,19 @@ def _begun(problem: Problem[Box], old: Descent) -> Descent:
         free=old.free,
         pending=old.free,
         iterations=jnp.ones((), int),
+        exact=old.exact,
+    )
+
+
+def _with_jacobian(problem: Problem[Box], old: Descent, jacobian: Array) -> Descent:
+    """Enter the user's Jacobian at the descent's point. Integers still need their differences."""
+    exact = jnp.all(jnp.isfinite(jacobian))
+    known = exact & problem.geometry.movable(old.point)
+    return old._replace(
+        jacobian=jnp.where(known[:, None], jacobian, old.jacobian),
+        pending=old.pending & ~known,
+        fresh=old.fresh | ~jnp.any(old.free & ~known),
+        exact=exact,
     )
 
 

@@ -41,10 +41,10 @@ class Marquardt(Solver[Search]):
     problem: Problem[Box]
 
     def init(self, job: Job, last: Search | None) -> Search:
-        descent, test = (
-            descents.init(self.problem, job.point, job.width),
-            vanishing.init(self.problem),
-        )
+        descent = descents.init(self.problem, job.point, job.width)
+        if self.problem.jac:
+            descent = descent._replace(exact=jnp.array(True))
+        test = vanishing.init(self.problem)
         return Search(descent, job.rules.persistent, jnp.array(False), test, jnp.array(-1, int))
 
     def ask(self, context: Context, state: Search, draws: Draws) -> tuple[Search, Request]:
@@ -52,6 +52,9 @@ class Marquardt(Solver[Search]):
         return state, Request(
             *choose(state.testing, tests, descents.ask(self.problem, state.descent))
         )
+
+    def wants_derivatives(self, state: Search) -> Scalar:
+        return ~state.testing & ~jnp.any(state.descent.pending) & state.descent.exact
 
     def tell(
         self, context: Context, state: Search, points: Array, told: Evaluated

@@ -1,0 +1,82 @@
+"""Evaluating a batch inside a compiled loop.
+
+The objective `fun(x, *extra)` gives the row that is told for one point. With `jac`, it also takes
+`derivatives=True`, and then gives that row's derivative with respect to each variable.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rsjax._core.config import Config
+from rsjax._core.derivatives import CHECKED_ROWS
+from rsjax._core.evaluations import Batch
+from rsjax._ops.control import extended, when
+
+
+def all_at_once(config: Config, fun: Callable[..., Array], batch: Batch) -> Array:
+    """What is told for a batch, with no branch: masked rows are evaluated too."""
+    rows = jax.vmap(lambda x: fun(x, *batch.extra))(batch.points)
+    if not config.jac:
+        return rows
+    slopes = jax.vmap(partial(fun, derivatives=True))(batch.points[:: config.rows])
+    return jnp.concatenate([rows, _stacked(slopes)])
+
+
+def as_needed(
+    config: Config, fun: Callable[..., Array], batch: Batch, due: Array, otherwise: Array
+) -> Array:
+    """The same if it is `due`, but with branches that pass over most of the masked rows."""
+    count = len(batch.points)
+    rows = _by_descent(config, lambda x: fun(x, *batch.extra), batch, due, otherwise[:count])
+    if batch.jac is None:
+        return rows
+
+    def slopes_of(own: tuple[Array, Array, Array]) -> Array:
+        point, wanted, given = own
+        return when(due & wanted, lambda _: fun(point, derivatives=True), given)
+
+    given = otherwise[count:].reshape(config.parallel, -1, *otherwise.shape[1:])
+    slopes = lax.map(slopes_of, (batch.points[:: config.rows], batch.jac, given))
+    return jnp.concatenate([rows, _stacked(slopes)])
+
+
+def _by_descent(
+    config: Config, fun: Callable[[Array], Array], batch: Batch, due: Array, otherwise: Array
+) -> Array:
+    """The descents take turns, so that one which is waiting costs nothing."""
+    if config.parallel == 1:
+        return _of_one(config, fun, due, batch.points, batch.mask, otherwise)
+
+    def divided(rows: Array) -> Array:
+        padding = [(0, -len(rows) % config.rows)] + [(0, 0)] * (rows.ndim - 1)  # for sentinels
+        return jnp.pad(rows, padding, "edge").reshape(-1, config.rows, *rows.shape[1:])
+
+    parts = jax.tree.map(divided, (batch.points, batch.mask, otherwise))
+    rows = lax.map(lambda own: _of_one(config, fun, due & jnp.any(own[1]), *own), parts)
+    return _stacked(rows)[: len(otherwise)]
+
+
+def _of_one(
+    config: Config,
+    fun: Callable[[Array], Array],
+    due: Array,
+    points: Array,
+    mask: Array,
+    otherwise: Array,
+) -> Array:
+    def first_rows(count: int, blank: Array) -> Array:
+        return extended(jax.vmap(fun)(points[:count]).astype(float), blank)
+
+    few, rows = CHECKED_ROWS if config.jac else config.dimension + 1, len(points)
+    if (config.method.newton or config.jac) and 2 * few <= rows:  # as a local search mostly needs
+        full = jnp.any(mask[few:])
+        otherwise, due = when(due & ~full, partial(first_rows, few), otherwise), due & full
+    return when(due, partial(first_rows, rows), otherwise)
+
+
+def _stacked(parts: Array) -> Array:
+    return parts.reshape(-1, *parts.shape[2:])
