@@ -74,8 +74,11 @@ def on_noise(seen: Seen, tol: float, *, drowned: bool) -> str:
     )
 
 
-def on_completeness(seen: Seen, hits: np.ndarray, restarts: int, things: str) -> str:
-    """What a user should know before trusting that these are the minima, and all of them."""
+def on_completeness(seen: Seen, hits: np.ndarray, restarts: int, calm: float, things: str) -> str:
+    """What a user should know before trusting that these are the minima, and all of them.
+
+    `calm` is the share of the evaluations that has been spent since their number last grew.
+    """
     if seen.flat:
         return (
             f" The {things} may not be isolated: equally good points lie next to each other, "
@@ -97,6 +100,12 @@ def on_completeness(seen: Seen, hits: np.ndarray, restarts: int, things: str) ->
         return (
             f" There may be more: only {hits.sum():,} of {restarts:,} descents succeeded, so "
             "others may be hard to reach."
+        )
+    # Descents follow each other's leads, so one that was hard to find may be reached often later.
+    if calm < 0.5 and len(hits) > 1:
+        return (
+            f" There may be more: the last of the {things} turned up in the second half of the "
+            "search, so a longer one could find others."
         )
     return ""
 

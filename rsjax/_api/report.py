@@ -78,7 +78,8 @@ def summarise(
         found["message"] = remarks.nothing_finite(seen, evaluations, spent, ending)
     if found["success"]:
         things = "roots" if config.equations else "minima"
-        found["message"] += remarks.on_completeness(seen, hits, restarts, things)
+        calm = 1 - _last_discovery(log) / evaluations
+        found["message"] += remarks.on_completeness(seen, hits, restarts, calm, things)
     found["message"] += remarks.RESTLESS * restless + remarks.on_guesses(config, restarts)
     found["message"] += remarks.on_jac(seen) + remark
     found["success"] &= not drowned and status not in (Status.ARCHIVE_FULL, Status.UNBOUNDED)
@@ -149,6 +150,12 @@ def _roots(config: Config, log: Record, seen: Seen, ending: str) -> dict[str, An
         "success": len(rows) > 0,
         "message": message,
     }
+
+
+def _last_discovery(log: Record) -> int:
+    """When a minimum was last added that did not just take the place of another."""
+    held = log.found_at[log.dropped_at == 0]
+    return int(held[~np.isin(held, log.dropped_at)].max(initial=0))
 
 
 def _chance_of_more(hits: np.ndarray) -> float:

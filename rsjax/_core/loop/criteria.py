@@ -62,7 +62,12 @@ class Minima:
             return False
         gaps = self.problem.geometry.squared_gaps(end.point, archive.points)
         gap = jnp.min(jnp.where(archive.live | archive.runners_up, gaps, 1))
-        near = end.value - context.seen.best_end < end.uncertainty.near_margin(gap)
+        # On a steep slope that a bound cuts off, its own curvature would excuse any value.
+        curvature = jnp.min(jnp.where(archive.live, archive.uncertainty.curvature, jnp.inf))
+        flatter = end.uncertainty._replace(
+            curvature=jnp.minimum(curvature, end.uncertainty.curvature)
+        )
+        near = end.value - context.seen.best_end < flatter.near_margin(gap)
         return adaptive & _is_at_rest(end) & near
 
     def bar(self, context: Context) -> Array:
