@@ -39,7 +39,8 @@ class Method:
             Also measure noise, and test whether minima are isolated.
         memory: When tracking, keep seeking lost minima, and use the typical displacement.
         hurry: When tracking, adapt σ faster, check one sentinel, and stop at the known level.
-        newton: BFGS. Share the budget with local searches, for as long as they pay.
+        newton: BFGS. Share the budget with local searches, for as long as they pay. With
+            `scouting`, a static search also grows its population when small ones fail (IPOP).
         pursuit: Prediction-based reinitialisation. When tracking, forecast each minimum's place
             and value, sample on a shell around one that is lost, and explore by nearest-better
             clustering. It acts with `memory`.

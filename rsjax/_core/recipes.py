@@ -12,10 +12,11 @@ from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.loop.criteria import Minima, Roots
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.problem import Problem
-from rsjax._core.restarts import nearest_better
+from rsjax._core.restarts import growing, nearest_better
 from rsjax._core.restarts.crossover import Crossover
 from rsjax._core.restarts.decades import Decades
 from rsjax._core.restarts.forecasts import Forecasts
+from rsjax._core.restarts.growing import Growing
 from rsjax._core.restarts.guesses import Guesses
 from rsjax._core.restarts.hopping import Hopping
 from rsjax._core.restarts.isolation import Isolation
@@ -42,6 +43,8 @@ CREDIT, SHARE = 300, 0.06
 # The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
 # hopping then gets this share of the budget, and less above D = 5.
 STAGNATION, HOPPING_SHARE = 2_000, 0.88
+# Large populations go first until a minimum costs them twice that, plus this share of the paper's.
+GROWING_SHARE = 0.3
 # A source that only reaches what the others tend to miss may cost this share of their cost.
 HELPING = 0.5
 
@@ -58,8 +61,11 @@ def minima(config: Config) -> Recipe:
     """The search for the minima of a landscape that stands still."""
     if config.method.subpopulations > 1:
         return _with_subpopulations(config)
-    recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol)
+    grows = config.method.scouting and config.method.newton
+    recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol, grows=grows)
     _add_repelled(recipe, config)
+    if grows:
+        _add_growing(recipe)
     _add_narrow_restarts(recipe, config, crosses=True)
     _add_guesses(recipe, config)
     return recipe
@@ -199,6 +205,16 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
         widest=widest,
     )
     recipe.add_source("repelled", source)
+
+
+def _add_growing(recipe: Recipe) -> None:
+    """BFGS would end such a population at a ripple, so it is handed over later."""
+    problem, job = recipe.problem, recipe.job("cmsa", width=WIDEST, handover=HANDOVER**2)
+    limit = Limit(2 * STAGNATION * problem.dimension, GROWING_SHARE)
+    recipe.add_source("growing", Growing(problem, job), limit)
+    factor = problem.budget / (5 * growing.COST * problem.dimension)  # a fifth of the budget
+    rules = job.rules._replace(population_factor=jnp.minimum(factor, growing.FIRST))
+    recipe.opening = job._replace(rules=rules)
 
 
 def _add_narrow_restarts(recipe: Recipe, config: Config, *, crosses: bool = False) -> None:

@@ -26,7 +26,8 @@ def hand_over(recipe: Recipe, report: End, classified: Classified) -> Handover:
     - An end whose case is undecided gets probes. If it was only NEARING a minimum and they have
       met a hill, its descent goes on.
     - A local search tries to finish a CONTRACTED population, which goes on if that fails.
-    - An UNPROVEN point with no population behind it gets a new one.
+    - An UNPROVEN point with no population behind it gets a new one. If no minimum is held, then
+      nothing speaks for its basin on what may be a rugged landscape, so that is wide and large.
     """
     reason, restart, job = report.reason, classified.restart, classified.probes
     begins = classified.case == Case.UNDECIDED
@@ -44,6 +45,11 @@ def hand_over(recipe: Recipe, report: End, classified: Classified) -> Handover:
             handover = choose(report.value < jnp.inf, fallback.rules.handover, jnp.inf)
             fallback = fallback._replace(rules=fallback.rules._replace(handover=handover))
         begins, job = going_on(reason == Reason.UNPROVEN, fallback)
+        if (opening := recipe.opening) is not None:
+            opens = (reason == Reason.UNPROVEN) & (classified.context.bar == jnp.inf)
+            opens &= (report.value < jnp.inf) & ~restart.persistent
+            opens &= opening.rules.population_factor > 1
+            job = choose(opens, opening._replace(point=report.point, value=report.value), job)
         failed = (reason == Reason.UNPROVEN) | (reason == Reason.ABANDONED)
         goes_back |= failed & (restart.previous == fallback.solver)
     resumed = choose(

@@ -18,6 +18,7 @@ class Recipe:
         sources: By name. The scheduler prefers the later ones, within their `limits`.
         finish: The job that goes on from a CONTRACTED end, if there can be one.
         fallback: The job that goes on from an UNPROVEN end, if there can be one.
+        opening: Any large population that takes its place while no minimum is held.
     """
 
     def __init__(self, criteria: Minima | Roots, capacity: int, taboo_percentile: int = 10) -> None:
@@ -28,6 +29,7 @@ class Recipe:
         self.limits: list[Limit] = []
         self.finish: Job | None = None
         self.fallback: Job | None = None
+        self.opening: Job | None = None
 
     def add_solver(self, name: str, solver: Solver) -> None:
         """Add a solver, for which `job` then makes work."""

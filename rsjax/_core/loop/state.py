@@ -50,6 +50,7 @@ class Restart(NamedTuple):
 
     source: Scalar  # that proposed it
     repelled: Scalar  # whether it keeps out of taboo regions
+    persistent: Scalar  # whether it is meant to stay in the basin in which it began
     beside: Scalar  # the archive row beside which it began; -1 if none
     began_at: Scalar  # how many restarts had ended then
     cost: Scalar  # the points that it has tried, infeasible ones included
@@ -120,6 +121,7 @@ def begun(recipe: Recipe, source: Scalar, job: Job, restarts: Scalar) -> Restart
     restart = Restart(
         source=source,
         repelled=job.rules.repelled,
+        persistent=job.rules.persistent,
         beside=job.entry,
         began_at=restarts,
         cost=0,

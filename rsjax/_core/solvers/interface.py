@@ -26,6 +26,7 @@ class Rules(NamedTuple):
     elitist_below: Any = np.inf  # its elites move the population only below this width
     capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
     holds_integers: Any = False  # whether it moves only the real variables
+    population_factor: Any = 1.0  # it behaves as a population of so many times λ, with no elites
 
 
 class Job(NamedTuple):

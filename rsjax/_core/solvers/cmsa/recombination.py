@@ -19,12 +19,16 @@ def recombine(
     renew: bool,
     repaired: bool,
     elitist: Array | None = None,
+    batches: Array | None = None,
 ) -> Population:
     """Move the population towards the best of its evaluated offspring and its elites.
 
     With `renew` an elite's direction is taken afresh from the current mean (eq. 7). `repaired`
     promises that no point violates a bound or a constraint. Unless `elitist`, the elites are kept
     but have no say.
+
+    If so many `batches` make one generation, each moves the population that share of the way. The
+    average is that of a larger population. A lucky elite would spoil it, so none survives.
     """
     pool = jax.tree.map(lambda *rows: jnp.concatenate(rows), offspring, population.elites)
     most_parents, most_elites = len(rates.weights), len(population.elites.values)
@@ -39,18 +43,26 @@ def recombine(
     directions = parents.directions
     if renew:
         directions = directions_of(parents, population.mean)
-    factor, inverse = adapt_shape(
-        population.factor, population.inverse, directions, rates.weights, rates.shape_time
-    )
     pool_size = jnp.sum(pool.present, dtype=float)
     pool_log_step_size = jnp.sum(jnp.where(pool.present, pool.log_step_sizes, 0)) / pool_size
     growth = total(rates.weights * parents.log_step_sizes) - pool_log_step_size
+    mean, shape_time, survive = (
+        matmul(rates.weights, parents.points),
+        rates.shape_time,
+        rates.elites,
+    )
+    if batches is not None:
+        mean, growth = population.mean + (mean - population.mean) / batches, growth / batches
+        shape_time, survive = shape_time + batches - 1, survive & (batches <= 1)
+    factor, inverse = adapt_shape(
+        population.factor, population.inverse, directions, rates.weights, shape_time
+    )
     return Population(
-        mean=matmul(rates.weights, parents.points),
+        mean=mean,
         step_size=population.step_size * jnp.exp(growth),
         factor=factor,
         inverse=inverse,
-        elites=elites._replace(present=elites.present & rates.elites),
+        elites=elites._replace(present=elites.present & survive),
     )
 
 

@@ -59,9 +59,9 @@ def ill_conditioned(population: Population) -> Array:
     return ~(population.condition <= limit)
 
 
-def stagnant(records: Records, history: Array) -> Array:
+def stagnant(records: Records, history: Array, batches: Array | int = 1) -> Array:
     """Rule 2: both records are worse at the new end of a long window than at its old end."""
-    window = jnp.minimum(110 + history + records.generation // 5, MEMORY)
+    window = jnp.minimum(110 * batches + history + records.generation // 5, MEMORY)
 
     def compare(_: Array) -> Array:
         ages = jnp.arange(_END)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rsjax._core.archive.taboo import Balls, Taboos, balls, rejection_probability
@@ -51,6 +52,12 @@ def mutated(population: Population, normal: Array, step_rate: Array | float) -> 
     step_sizes = population.step_size * jnp.exp(noise)
     points = population.mean[None] + step_sizes[:, None] * matmul(normal[:, 1:], population.factor)
     return points, jnp.log(population.step_size) + noise
+
+
+def mirrored(normal: Array) -> Array:
+    """Normal numbers for `mutated`, whose second half steps the opposite way from the first."""
+    half, signs = len(normal) // 2, np.where(np.arange(normal.shape[1]) == 0, 1.0, -1.0)
+    return jnp.concatenate([normal[:-half], normal[:half] * signs[None]])
 
 
 def repaired(points: Array, mean: Array, draws: Draws) -> Array:

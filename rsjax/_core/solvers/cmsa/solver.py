@@ -127,7 +127,10 @@ class Cmsa(Solver[Evolution]):
         regions = sampling.critical(
             population, taboos, self.criticality_threshold, coarse=rivals is not None
         )
-        points, log_step_sizes = sampling.mutated(population, draws.normal, self._step_rate(state))
+        normal = draws.normal
+        if self.stopping.grows:
+            normal = choose(rules.population_factor > 1, sampling.mirrored(normal), normal)
+        points, log_step_sizes = sampling.mutated(population, normal, self._step_rate(state))
         if self.repairs:
             points = sampling.repaired(points, population.mean, draws)
         if not (continuous := self.problem.geometry.space.continuous).all():
@@ -166,6 +169,7 @@ class Cmsa(Solver[Evolution]):
             renew=self.renews_elites,
             repaired=self.repairs and not problem.constrained,
             elitist=self._is_elitist(state),
+            batches=self._batches(state),
         )
         if problem.constrained:
             # The rules wait while a descent makes its way, unhindered, to the feasible region.
@@ -254,6 +258,16 @@ class Cmsa(Solver[Evolution]):
         if not self.stopping.explores:
             return None
         return state.descent.population.spread < state.descent.rules.elitist_below
+
+    def _batches(self, state: Evolution) -> Array | None:
+        """A large population is of use only where it is feasible, and until its place is found."""
+        if not self.stopping.grows:
+            return None
+        population = state.descent.population
+        large = population.spread > tests.PINNED
+        if self.problem.constrained:
+            large &= population.best_value < jnp.inf
+        return choose(large, state.descent.rules.population_factor, 1)
 
     def _step_rate(self, state: Evolution) -> Array | float:
         if not self.stopping.hurried:

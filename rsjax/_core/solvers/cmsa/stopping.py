@@ -43,6 +43,7 @@ class Stopping:
     hurried: bool = False  # whether to trade the precision of a place for speed
     hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
     explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
+    grows: bool = False  # whether they may set `Rules.population_factor`
 
     def __call__(
         self, context: Context, descent: Descent, relative: Population, history: Array, edge: Array
@@ -55,7 +56,8 @@ class Stopping:
         population, records, rules, _ = descent
         recent = tests.recall(records, jnp.arange(self.longest_history))[:, 0]
         degenerate = tests.ill_conditioned(population) & tests.ill_conditioned(relative)
-        stalled = degenerate | tests.stagnant(records, history)
+        batches = rules.population_factor.astype(int) if self.grows else 1
+        stalled = degenerate | tests.stagnant(records, history, batches)
         converged = self._converged(context, records, relative, recent, history)
         converged |= tests.collapsed(relative)
         at_rest = degenerate | (converged & ~stalled)

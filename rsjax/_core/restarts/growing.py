@@ -1,0 +1,82 @@
+"""Restarts with a growing population, as in IPOP-CMA-ES (Auger and Hansen, 2005).
+
+A large population averages over ripples and plateaus, and so follows the trend beneath them. It is
+also slower. So these restarts wait until the paper's keep failing, and their size is learned: it
+rises after a local minimum, and falls after a new global one.
+
+Two minima with one value are likely to be global. A lone one is only the best so far, so it does
+not repel these restarts, and their size doubles until one of them ends there too.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rsjax._core.archive.taboo import placed
+from rsjax._core.lengths import WIDEST
+from rsjax._core.problem import Problem
+from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
+from rsjax._core.solvers.interface import Job
+from rsjax._ops.control import Scalar, choose
+from rsjax._ops.random import Draws
+
+FIRST = 4.0  # the first population, in multiples of λ
+GROWTH, SHRINKAGE = 1.4, 0.8
+COST = 200  # about what a descent needs for each variable and each multiple of λ
+LEARNING = 0.3  # the weight of the latest restart in the share that fails
+
+
+class Growth(NamedTuple):
+    """What has been learned."""
+
+    factor: Scalar  # on λ, for the next restart
+    failing: Scalar  # a running share of the paper's restarts
+
+
+@dataclasses.dataclass(frozen=True)
+class Growing(Source[Growth]):
+    """No population is larger than the rest of the budget can bring to its end."""
+
+    problem: Problem
+    job: Job
+
+    def init(self) -> Growth:
+        return Growth(jnp.array(FIRST, float), jnp.zeros(()))
+
+    def is_ready(self, progress: Progress, state: Growth) -> Scalar:
+        # That takes two failures in a row, or about one in two.
+        return (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
+
+    def propose(self, progress: Progress, state: Growth, draws: Draws) -> tuple[Growth, Job]:
+        lone, taboos = _is_lone(progress), progress.archive.taboos
+        point, radius = placed(draws.uniform, taboos._replace(active=taboos.active & ~lone), WIDEST)
+        rules = self.job.rules._replace(
+            repelled=~lone,
+            persistent=lone,
+            population_factor=jnp.minimum(state.factor, self._affordable(progress)),
+        )
+        width = jnp.clip(2 * radius, WIDEST / 3, WIDEST)
+        return state, self.job._replace(point=point, width=width, rules=rules)
+
+    def observe(
+        self, progress: Progress, state: Growth, outcome: Outcome, own: Array
+    ) -> tuple[Progress, Growth]:
+        lone, local, new = _is_lone(progress), outcome.case == Case.LOCAL, outcome.case == Case.NEW
+        change = choose(lone, choose(new, 1, 2.0), choose(new, SHRINKAGE, choose(local, GROWTH, 1)))
+        factor = jnp.clip(state.factor * change, 2, self.problem.budget)
+        confirmed = lone & (outcome.case == Case.KNOWN)
+        after_own = Growth(factor, choose(confirmed, 0, state.failing))
+
+        # One that is merged with one of several minima says nothing of ripples.
+        weight = LEARNING * (outcome.repelled & (local | new | lone))
+        failing = state.failing + weight * ((local | lone) - state.failing)
+        return progress, choose(own, after_own, state._replace(failing=failing))
+
+    def _affordable(self, progress: Progress) -> Array:
+        return (self.problem.budget - progress.evaluations) / (COST * self.problem.dimension)
+
+
+def _is_lone(progress: Progress) -> Array:
+    return jnp.sum(progress.archive.live) == 1
