@@ -43,8 +43,6 @@ CREDIT, SHARE = 300, 0.06
 # The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
 # hopping then gets this share of the budget, and less above D = 5.
 STAGNATION, HOPPING_SHARE = 2_000, 0.88
-# Large populations go first until a minimum costs them twice that, plus this share of the paper's.
-GROWING_SHARE = 0.3
 # A source that only reaches what the others tend to miss may cost this share of their cost.
 HELPING = 0.5
 
@@ -64,6 +62,7 @@ def minima(config: Config) -> Recipe:
     grows = config.method.scouting and config.method.newton
     recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol, grows=grows)
     _add_repelled(recipe, config)
+    _add_hopping(recipe, config)
     if grows:
         _add_growing(recipe)
     _add_narrow_restarts(recipe, config, crosses=True)
@@ -84,6 +83,7 @@ def moving_minima(config: Config) -> Recipe:
         _add_exploration(recipe, config)
     else:
         _add_repelled(recipe, config)
+    _add_hopping(recipe, config)
     _add_narrow_restarts(recipe, config)
     _add_forecasts(recipe, config)
     _add_guesses(recipe, config)
@@ -210,20 +210,24 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
 def _add_growing(recipe: Recipe) -> None:
     """BFGS would end such a population at a ripple, so it is handed over later."""
     problem, job = recipe.problem, recipe.job("cmsa", width=WIDEST, handover=HANDOVER**2)
-    limit = Limit(2 * STAGNATION * problem.dimension, GROWING_SHARE)
+    limit = Limit(2 * STAGNATION * problem.dimension, SHARE)
     recipe.add_source("growing", Growing(problem, job), limit)
     factor = problem.budget / (5 * growing.COST * problem.dimension)  # a fifth of the budget
     rules = job.rules._replace(population_factor=jnp.minimum(factor, growing.FIRST))
     recipe.opening = job._replace(rules=rules)
 
 
-def _add_narrow_restarts(recipe: Recipe, config: Config, *, crosses: bool = False) -> None:
+def _add_hopping(recipe: Recipe, config: Config) -> None:
     problem = recipe.problem
     if config.method.scouting:
         share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, SHARE)
         ratio = share / (1 - share)
         limit = Limit(-ratio * STAGNATION * problem.dimension, ratio)
         recipe.add_source("hopping", Hopping(problem, _narrow(recipe)), limit)
+
+
+def _add_narrow_restarts(recipe: Recipe, config: Config, *, crosses: bool = False) -> None:
+    problem = recipe.problem
     if config.method.newton:
         source = Multistart(problem, recipe.job("bfgs", width=LOCAL))
         recipe.add_source("multistart", source, Limit(CREDIT * (problem.dimension + 1), SHARE))

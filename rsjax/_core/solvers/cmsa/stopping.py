@@ -126,7 +126,12 @@ class Stopping:
         no_better = best >= value - resolution(self.problem, context, best, error)
         no_better &= context.seen.noise == 0
         apart = self.problem.geometry.differ_in_an_integer(population.best_point, point[None])[0]
-        return tests.merge_due(records, history) & no_better & (best < jnp.inf) & ~apart
+        due = tests.merge_due(records, history)
+        if self.grows:
+            # From high up, any line leads downhill. Each such merge would raise d̂, and so bring
+            # the next one sooner, until no restart gets anywhere. So a descent must have contracted.
+            due &= population.spread < records.first_spread
+        return due & no_better & (best < jnp.inf) & ~apart
 
     def _captured(self, context: Context, descent: Descent) -> Array:
         """Whether the mean has come most of the way from its origin to a better minimum."""
