@@ -6,6 +6,7 @@ It needs an environment of its own, of about 1.2 GB:
     VENV=.venv-cuda JAX_PLATFORMS=cpu scripts/run python scripts/kernel_counts.py
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from jax.experimental import topologies
 from rsjax._core import recipes
 from rsjax._core.config import Config
 from rsjax._core.loop import lockstep, step
+from rsjax._core.loop.state import Stage
 from rsjax._core.machine import CLOCKED, STATIC, Machine
 from rsjax._ops import xla
 from rsjax._problem.settings import configure, configure_tracking
@@ -56,11 +58,13 @@ def work(blocks: dict[str, list[str]], line: str) -> Counter[str]:
     inner = sum((work(blocks, each) for name in names for each in blocks[name]), Counter())
     if trips:
         return Counter({kind: count * int(trips[1]) for kind, count in inner.items()})
-    return inner + Counter(waits=int(match[1] != "call"))
+    if match[1] == "call":
+        return inner
+    return inner + Counter(waits=1, looped=inner["kernels"])
 
 
 def one_pass(machine: Machine, form: Any, config: Config, fun: Callable) -> Counter[str]:
-    """The work in one pass of the outermost loop."""
+    """The work in one pass of the outermost loop; "inner" counts the kernels of loops within it."""
     (device,) = topologies.get_topology_desc(
         "t4", "cuda", target_config=T4, topology="1x1x1"
     ).devices
@@ -72,7 +76,8 @@ def one_pass(machine: Machine, form: Any, config: Config, fun: Callable) -> Coun
     for entry, name, body in re.findall(r"(?ms)^(ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text):
         blocks["entry" if entry else name] = body.splitlines()
     loops = [work(blocks, line) for line in blocks["entry"] if " while(" in line]
-    return max(loops, key=lambda counts: counts["kernels"])
+    counts = max(loops, key=lambda counts: counts["kernels"])
+    return counts + Counter(inner=counts["looped"] - counts["kernels"])
 
 
 def passes(config: Config, fun: Callable) -> tuple[int, int]:
@@ -98,6 +103,26 @@ def passes(config: Config, fun: Callable) -> tuple[int, int]:
         KEYS
     )
     return int(states.steps.max()), int(counts.max()) // (BATCHES + lockstep.DECISIONS)
+
+
+def with_descents(config: Config, fun: Callable) -> tuple[int, int, int]:
+    """The batches, the steps and the decisions of one search in lockstep, counted on the CPU."""
+    recipe = recipes.minima(config)
+
+    def learn(counted: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        state = step.learn(recipe, counted[0], jax.vmap(fun)(step.ask(config, counted[0]).points))
+        return state, counted[1].at[1].add(jnp.sum(state.stage == Stage.STOPPED))
+
+    holder = lockstep.Holder(
+        lambda counted: STATIC.is_going(config, config.budget, counted[0]),
+        learn,
+        lambda counted: counted[0],
+        lambda counted, search: (search, counted[1].at[0].add(1)),
+    )
+    start = STATIC.blank(config, KEYS[0]), jnp.zeros(2, int)
+    state, (turns, decisions) = jax.jit(partial(lockstep.advance, recipe, holder))(start)
+    steps = lockstep.STEPS if config.parallel == 1 else 1
+    return int(state.steps), int(turns) * steps // (steps + 1), int(decisions)
 
 
 def sphere(x: jax.Array, *time: jax.Array) -> jax.Array:
@@ -128,3 +153,23 @@ for problem in map(cec2013, (7, 13, 19)):
         counts = one_pass(STATIC, form, config, problem.fun)
         launches, waits = count * counts["kernels"] / 1e6, count * counts["waits"]
         print_row(problem.number, name, f"{count * batches:,}", f"{launches:.1f}", f"{waits:,}")
+
+print()
+print_row(
+    "Problem", "K", "Batches", "Kernels a step", "For a decision", "Launches, millions", header=True
+)
+for problem, width in itertools.product(map(cec2013, (7, 19)), (1, 64)):
+    config = configure(problem.bounds, budget=problem.budget, tol=1e-5, parallel=width)
+    counts = one_pass(STATIC, STATIC.lockstep, config, problem.fun)
+    batches, steps, decisions = with_descents(config, problem.fun)
+    a_step = (counts["kernels"] - counts["inner"]) / (BATCHES if width == 1 else lockstep.DECISIONS)
+    a_decision = counts["inner"] / lockstep.DECISIONS
+    launches = (steps * a_step + decisions * a_decision) / 1e6
+    print_row(
+        problem.number,
+        width,
+        f"{batches:,}",
+        f"{a_step:.0f}",
+        f"{a_decision:.0f}",
+        f"{launches:.2f}",
+    )

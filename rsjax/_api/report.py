@@ -78,7 +78,7 @@ def summarise(
         found["message"] = remarks.nothing_finite(seen, evaluations, spent, ending)
     if found["success"]:
         things = "roots" if config.equations else "minima"
-        calm = 1 - _last_discovery(log) / evaluations
+        calm = 1 - _last_discovery(log) / max(evaluations, 1)
         found["message"] += remarks.on_completeness(seen, hits, restarts, calm, things)
     found["message"] += remarks.RESTLESS * restless + remarks.on_guesses(config, restarts)
     found["message"] += remarks.on_jac(seen) + remark

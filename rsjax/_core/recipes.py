@@ -59,8 +59,11 @@ def minima(config: Config) -> Recipe:
     """The search for the minima of a landscape that stands still."""
     if config.method.subpopulations > 1:
         return _with_subpopulations(config)
-    grows = config.method.scouting and config.method.newton
-    recipe = _with_solvers(config, measures_noise=config.method.adaptive_tol, grows=grows)
+    # Along a boundary, descents fail on smooth problems too. So there that is no sign of ripples.
+    grows = config.method.scouting and config.method.newton and not config.constrained
+    recipe = _with_solvers(
+        config, measures_noise=config.method.adaptive_tol, grows=grows, merges_contracted=grows
+    )
     _add_repelled(recipe, config)
     _add_hopping(recipe, config)
     if grows:
@@ -208,7 +211,7 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
 
 
 def _add_growing(recipe: Recipe) -> None:
-    """BFGS would end such a population at a ripple, so it is handed over later."""
+    """BFGS would end a large population at a ripple, so it takes over later than usual."""
     problem, job = recipe.problem, recipe.job("cmsa", width=WIDEST, handover=HANDOVER**2)
     limit = Limit(2 * STAGNATION * problem.dimension, SHARE)
     recipe.add_source("growing", Growing(problem, job), limit)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from rsjax._problem import checks, jacobians, returns
-from rsjax._problem.constraints import Constraints
 from rsjax._problem.functions import UserFunction, leaves, map_leaves
 from rsjax._problem.variables import Naming
 
@@ -79,24 +78,6 @@ class Objective:
             margins = jnp.full((2, len(x)), jnp.nan) if margins is None else margins
             slopes = jnp.concatenate([slopes, margins])
         return slopes.T if self.residuals or len(slopes) > 1 else slopes[0]
-
-    def barrier_slope(
-        self, x: np.ndarray, steps: np.ndarray, shared: tuple[Any, ...], own: tuple[Any, ...]
-    ) -> np.ndarray:
-        """(D,) the gradient of the constraints' barrier, from plain calls at these `steps`."""
-        assert self.constraints is not None
-        assert isinstance(self.constraints.function, Constraints)
-        excesses = dataclasses.replace(
-            self.constraints, function=self.constraints.function.excesses
-        )
-        here, slope = excesses(x, *shared, *own), np.zeros(len(x))
-        # The constraints are smooth where their barrier is steep, so the differences are theirs.
-        with np.errstate(all="ignore"):
-            for index in np.flatnonzero(steps):
-                moved = x + steps * (np.arange(len(x)) == index)
-                rises = np.asarray(excesses(moved, *shared, *own) - here)
-                slope[index] = np.sum(rises / -here, where=rises != 0) / (moved - x)[index]
-        return slope
 
     def margins(self, x: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         """The violation of the constraints at one point, and their barrier."""

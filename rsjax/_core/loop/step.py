@@ -83,6 +83,7 @@ def propose(recipe: Recipe, state: State) -> State:
 def _with_derivatives(
     problem: Problem, state: State, told: Evaluated, rows: Array
 ) -> tuple[State, Evaluated]:
+    assert state.jac is not None
     check = partial(derivatives.checked, problem)
     if problem.parallel > 1:
         check, rows = jax.vmap(check), rows.reshape(problem.parallel, -1, *rows.shape[1:])

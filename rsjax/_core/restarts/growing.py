@@ -33,6 +33,7 @@ class Growth(NamedTuple):
 
     factor: Scalar  # on λ, for the next restart
     failing: Scalar  # a running share of the paper's restarts
+    confirmed: Scalar  # whether one of these has ended at the newest minimum too
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,14 +44,14 @@ class Growing(Source[Growth]):
     job: Job
 
     def init(self) -> Growth:
-        return Growth(jnp.array(FIRST, float), jnp.zeros(()))
+        return Growth(jnp.array(FIRST, float), jnp.zeros(()), jnp.array(False))
 
     def is_ready(self, progress: Progress, state: Growth) -> Scalar:
         # That takes two failures in a row, or about one in two.
         return (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
 
     def propose(self, progress: Progress, state: Growth, draws: Draws) -> tuple[Growth, Job]:
-        lone, taboos = _is_lone(progress), progress.archive.taboos
+        lone, taboos = _is_lone(progress, state), progress.archive.taboos
         point, radius = placed(draws.uniform, taboos._replace(active=taboos.active & ~lone), WIDEST)
         rules = self.job.rules._replace(
             repelled=~lone,
@@ -63,20 +64,27 @@ class Growing(Source[Growth]):
     def observe(
         self, progress: Progress, state: Growth, outcome: Outcome, own: Array
     ) -> tuple[Progress, Growth]:
-        lone, local, new = _is_lone(progress), outcome.case == Case.LOCAL, outcome.case == Case.NEW
-        change = choose(lone, choose(new, 1, 2.0), choose(new, SHRINKAGE, choose(local, GROWTH, 1)))
+        lone, local, new = (
+            _is_lone(progress, state),
+            outcome.case == Case.LOCAL,
+            outcome.case == Case.NEW,
+        )
+        change = choose(local, choose(lone, 2, GROWTH), choose(new & ~lone, SHRINKAGE, 1))
         factor = jnp.clip(state.factor * change, 2, self.problem.budget)
-        confirmed = lone & (outcome.case == Case.KNOWN)
-        after_own = Growth(factor, choose(confirmed, 0, state.failing))
+        confirms = own & lone & (outcome.case == Case.KNOWN)
 
         # One that is merged with one of several minima says nothing of ripples.
         weight = LEARNING * (outcome.repelled & (local | new | lone))
         failing = state.failing + weight * ((local | lone) - state.failing)
-        return progress, choose(own, after_own, state._replace(failing=failing))
+        return progress, Growth(
+            factor=choose(own, factor, state.factor),
+            failing=choose(own, state.failing * ~confirms, failing),
+            confirmed=confirms | (state.confirmed & ~new),
+        )
 
     def _affordable(self, progress: Progress) -> Array:
         return (self.problem.budget - progress.evaluations) / (COST * self.problem.dimension)
 
 
-def _is_lone(progress: Progress) -> Array:
-    return jnp.sum(progress.archive.live) == 1
+def _is_lone(progress: Progress, state: Growth) -> Array:
+    return (jnp.sum(progress.archive.live) == 1) & ~state.confirmed

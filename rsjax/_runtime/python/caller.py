@@ -1,14 +1,17 @@
 """Calling the user's functions from Python, for a batch of points."""
 
 import copy
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from rsjax._core.space import Kind
+from rsjax._core.space import Kind, Space
 from rsjax._problem import jacobians, returns
+from rsjax._problem.constraints import Constraints
+from rsjax._problem.functions import UserFunction
 from rsjax._problem.objective import Objective
 from rsjax._problem.tracing.program import Traced, precision_for_callbacks, trace
 from rsjax._runtime.python.workers import Evaluator
@@ -88,17 +91,33 @@ class Caller:
         self, slopes: np.ndarray, points: np.ndarray, owners: np.ndarray
     ) -> np.ndarray:
         """Append the derivatives of the violation, which is 0 here, and of the barrier."""
-        objective, space = self._objective, self._space
-        if objective.constraints is None:
+        objective, constraints = self._objective, self._objective.constraints
+        if constraints is None:
             return slopes
+        assert isinstance(constraints.function, Constraints)
+        excesses = dataclasses.replace(constraints, function=constraints.function.excesses)
         slopes = np.pad(slopes, [(0, 0), (0, 0), (0, 2)])
         for x, run, own in zip(points, owners.tolist(), slopes, strict=True):
-            widths = (space.high - space.low) * ~space.of_kind(Kind.INTEGER)
-            sizes = np.where(space.of_kind(Kind.LOG), x, np.maximum(np.abs(x), widths))
-            steps = np.minimum(np.finfo(float).eps ** 0.5 * sizes, widths / 2)
-            steps = np.where(x - space.low > space.high - x, -steps, steps)
-            own[:, -1] = objective.barrier_slope(x, steps, objective.args, objective.own_of(run))
+            rest = objective.args + objective.own_of(run)
+            own[:, -1] = _barrier_slope(excesses, x, rest, self._space)
         return slopes
+
+
+def _barrier_slope(
+    excesses: UserFunction, x: np.ndarray, rest: tuple[Any, ...], space: Space
+) -> Any:
+    """By differences of the constraints, which are smooth where their barrier is steep."""
+    widths = (space.high - space.low) * ~space.of_kind(Kind.INTEGER)
+    sizes = np.where(space.of_kind(Kind.LOG), x, np.maximum(np.abs(x), widths))
+    steps = np.minimum(np.finfo(float).eps ** 0.5 * sizes, widths / 2)
+    steps = np.where(x - space.low > space.high - x, -steps, steps)
+    here, slope = excesses(x, *rest), np.zeros(len(x))
+    for index in np.flatnonzero(steps):
+        moved = x + steps * (np.arange(len(x)) == index)
+        there = excesses(moved, *rest)
+        with np.errstate(all="ignore"):
+            slope[index] = np.sum(1 - there / here, where=there != here) / (moved - x)[index]
+    return slope
 
 
 def _differentiated(objective: Objective, dimension: int) -> Traced:

@@ -25,7 +25,9 @@ def sampled(points, values):
     clusters = source()
     state, _ = clusters.propose(None, clusters.init(), DRAWS)
     state, _ = jax.lax.scan(
-        lambda s, batch: (clusters.watch(s, *batch), None), state, (points, values)
+        lambda s, batch: (clusters.watch(s, clusters.sampling.solver, *batch), None),
+        state,
+        (points, values),
     )
     return ended(state, Case.NO_DESCENT, TIPS[0], np.inf)
 

@@ -118,6 +118,7 @@ class Bfgs(Solver[Search]):
             promising |= best.value == jnp.inf  # another solver may reach the feasible region
         error, curvature = rest.uncertainty
         local = (rest.push < LOCAL) & (error < curvature * RESOLVED**2)
+        level = jnp.abs(rest.value - state.rest.value) < RESOLVED**2 * descent.fall
         testable = ~tested & local & (descent.fall > 0)
 
         reason = choose(
@@ -134,17 +135,18 @@ class Bfgs(Solver[Search]):
             width=choose(jnp.all(descent.trial < jnp.inf), width, LOCAL / 2),
             entry=jnp.maximum(state.entry, 0),
             uncertainty=choose(state.returned, state.rest.uncertainty, rest.uncertainty),
+            in_valley=tested & ~proven & level,
         )
         push = pushed(problem.geometry, point, rest.push, normal) * scale
-        onward = descents.resumed(problem, descent, rest.point + push, rest.push)
-        onward = state._replace(descent=onward, rest=rest)
+        returning = descents.resumed(problem, descent, rest.point + push, rest.push)
+        onward = state._replace(descent=returning, rest=rest)
         if descent.exact is None:
             return onward, end
         # A gradient that is only a little wrong shows in nothing but steps that fail near the end.
         stuck = descent.exact & (descent.rejections >= MOST_FAILURES) & promising
         stuck &= (descent.iterations > 0) & ~(tested | proven) & (state.entry < 0)
-        again = descents.resumed(problem, descent, descent.point, descent.stride)
-        again = state._replace(descent=again._replace(exact=False))
+        resumed = descents.resumed(problem, descent, descent.point, descent.stride)
+        again = state._replace(descent=resumed._replace(exact=False))
         return choose(stuck, (again, end._replace(reason=Reason.NOT_YET)), (onward, end))
 
     def _rest(self, state: Search, scale: Array) -> Rest:

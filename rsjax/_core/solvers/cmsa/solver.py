@@ -260,14 +260,11 @@ class Cmsa(Solver[Evolution]):
         return state.descent.population.spread < state.descent.rules.elitist_below
 
     def _batches(self, state: Evolution) -> Array | None:
-        """A large population is of use only where it is feasible, and until its place is found."""
+        """How many make a generation. A large population is of no use once its place is found."""
         if not self.stopping.grows:
             return None
-        population = state.descent.population
-        large = population.spread > tests.PINNED
-        if self.problem.constrained:
-            large &= population.best_value < jnp.inf
-        return choose(large, state.descent.rules.population_factor, 1)
+        population, _, rules, _ = state.descent
+        return choose(population.spread > tests.PINNED, rules.population_factor, 1)
 
     def _step_rate(self, state: Evolution) -> Array | float:
         if not self.stopping.hurried:

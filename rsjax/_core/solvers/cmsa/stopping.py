@@ -40,6 +40,7 @@ class Stopping:
     longest_history: int  # H at the smallest λ
     merge_threshold: float | None  # T_merge of rule 5
     local_threshold: float | None  # c_local of rule 6
+    merges_contracted: bool = False  # whether rule 5 waits until a population has contracted
     hurried: bool = False  # whether to trade the precision of a place for speed
     hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
     explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
@@ -127,9 +128,9 @@ class Stopping:
         no_better &= context.seen.noise == 0
         apart = self.problem.geometry.differ_in_an_integer(population.best_point, point[None])[0]
         due = tests.merge_due(records, history)
-        if self.grows:
-            # From high up, any line leads downhill. Each such merge would raise d̂, and so bring
-            # the next one sooner, until no restart gets anywhere. So a descent must have contracted.
+        if self.merges_contracted:
+            # From high up, any line leads downhill. A merge from there raises d̂, and so brings the
+            # next one sooner, until no restart gets anywhere.
             due &= population.spread < records.first_spread
         return due & no_better & (best < jnp.inf) & ~apart
 
