@@ -4,10 +4,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._ops.control import is_branchless
+from rsjax._ops.control import is_branchless, row
 
 # Ranking this many values costs less than the waits of a search among them.
 MOST_RANKED = 256
+_BLOCK = 64
+
+
+def least(sizes: Array) -> Array:
+    """The minimum over the last axis, of values that are not negative."""
+    # Such floats order as their bits do, and XLA vectorises only the minimum of integers.
+    bits = lax.bitcast_convert_type(sizes, jnp.result_type(int))
+    return lax.bitcast_convert_type(jnp.min(bits, axis=-1), sizes.dtype)
+
+
+def nearest(distances: Array) -> Array:
+    """The index of the first of the least distances. Many are searched block by block."""
+    if len(distances) <= _BLOCK or len(distances) % _BLOCK:
+        return jnp.argmin(distances)
+    blocks = distances.reshape(-1, _BLOCK)
+    block = jnp.argmin(least(blocks))
+    return block * _BLOCK + jnp.argmin(row(blocks, block))
 
 
 def ranks(values: Array, tie_break: Array | None = None) -> Array:

@@ -57,6 +57,13 @@ def test_quantile(values, bits, share):
     assert ours == pytest.approx(np.quantile(values[mask], share))
 
 
+@pytest.mark.parametrize("count", [9, 100, 256])
+def test_nearest_is_the_first_minimum(count):
+    for distances in np.random.default_rng(0).choice([0, 1e-300, 2, np.inf], (30, count)):
+        distances[: count // 2] += 1
+        assert jax.jit(order.nearest)(distances) == np.argmin(distances)
+
+
 @pytest.mark.parametrize("dimension", [1, 5, 6])
 def test_products_and_distances_on_both_sides_of_the_unrolling_limit(dimension):
     rows, columns = np.random.default_rng(0).normal(size=(2, 7, dimension))

@@ -15,7 +15,7 @@ from rsjax._core.archive.uncertainty import Uncertainty, unmeasured
 from rsjax._core.geometry import Geometry
 from rsjax._ops.control import row, with_row
 from rsjax._ops.linalg import squared_norm
-from rsjax._ops.order import quantile
+from rsjax._ops.order import nearest, quantile
 
 
 class Archive(NamedTuple):
@@ -84,9 +84,9 @@ def heading_for(steps: Array, move: Array, aim: Array | float) -> tuple[Array, A
     `steps` lead to the minima from where the move begins. It may miss by the share `aim` of that
     way.
     """
-    misses = squared_norm(steps - move[None])
-    entry = jnp.argmin(misses)
-    return entry, jnp.min(misses) < aim**2 * squared_norm(row(steps, entry))
+    entry = nearest(squared_norm(steps - move[None]))
+    step = row(steps, entry)
+    return entry, squared_norm(step - move) < aim**2 * squared_norm(step)
 
 
 def default_taboo_distance(archive: Archive, percentile: int) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rsjax._ops.control import row
 from rsjax._ops.linalg import squared_distances
+from rsjax._ops.order import least
 from rsjax._ops.random import Stream, draw
 
 _CANDIDATES = 192  # for the mean of a restart
@@ -55,9 +56,7 @@ def clearance(points: Array, balls: Balls) -> Array:
     """For each point, the most that all the balls can be scaled by and still leave it outside."""
     weights = balls.weights[None]
     squares = jnp.where(weights > 0, squared_distances(points, balls.centres) * weights, jnp.inf)
-    # Non-negative floats order as their bits do, and XLA vectorises only the minimum of integers.
-    least = jnp.min(lax.bitcast_convert_type(squares, jnp.result_type(int)), axis=1)
-    return jnp.sqrt(lax.bitcast_convert_type(least, squares.dtype))
+    return jnp.sqrt(least(squares))
 
 
 def candidates(stream: Stream, dimension: int) -> tuple[Stream, Array]:

@@ -23,6 +23,7 @@ from rsjax._core.restarts.interface import Case, Outcome
 from rsjax._core.solvers.interface import Context, End, Job, Reason
 from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.linalg import squared_norm
+from rsjax._ops.order import nearest
 
 
 class Classified(NamedTuple):
@@ -56,8 +57,9 @@ def classify(recipe: Recipe, context: Context, restart: Restart, report: End) ->
         known, due, untried = known & ~gone, due | gone | jnp.any(added & ~untried), untried | added
         restart = restart._replace(rows_used=context.archive.used)
     left = jnp.where(untried, distances, jnp.inf)
-    more = due & (jnp.min(left) < jnp.inf)
-    entry = choose(nearing, end.entry, jnp.argmin(left))
+    entry = nearest(left)
+    more = due & (row(left, entry) < jnp.inf)
+    entry = choose(nearing, end.entry, entry)
     onward = restart._replace(
         neighbour=entry, squared_distance=row(distances, entry), neighbours=restart.neighbours + 1
     )

@@ -28,7 +28,6 @@ def hand_over(recipe: Recipe, report: End, classified: Classified) -> Handover:
     - A local search tries to finish a CONTRACTED population, which goes on if that fails.
     - An UNPROVEN point with no population behind it gets a new one. If no minimum is held, then
       nothing speaks for its basin on what may be a rugged landscape, so that is wide and large.
-      The floor of a valley is no sign of one.
     """
     reason, restart, job = report.reason, classified.restart, classified.probes
     begins = classified.case == Case.UNDECIDED
@@ -48,7 +47,7 @@ def hand_over(recipe: Recipe, report: End, classified: Classified) -> Handover:
         begins, job = going_on(reason == Reason.UNPROVEN, fallback)
         if (opening := recipe.opening) is not None:
             opens = (reason == Reason.UNPROVEN) & (classified.context.bar == jnp.inf)
-            opens &= (report.value < jnp.inf) & ~(restart.persistent | report.in_valley)
+            opens &= (report.value < jnp.inf) & ~restart.persistent
             opens &= opening.rules.population_factor > 1
             job = choose(opens, opening._replace(point=report.point, value=report.value), job)
         failed = (reason == Reason.UNPROVEN) | (reason == Reason.ABANDONED)

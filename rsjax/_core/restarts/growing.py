@@ -64,11 +64,8 @@ class Growing(Source[Growth]):
     def observe(
         self, progress: Progress, state: Growth, outcome: Outcome, own: Array
     ) -> tuple[Progress, Growth]:
-        lone, local, new = (
-            _is_lone(progress, state),
-            outcome.case == Case.LOCAL,
-            outcome.case == Case.NEW,
-        )
+        lone = _is_lone(progress, state)
+        local, new = outcome.case == Case.LOCAL, outcome.case == Case.NEW
         change = choose(local, choose(lone, 2, GROWTH), choose(new & ~lone, SHRINKAGE, 1))
         factor = jnp.clip(state.factor * change, 2, self.problem.budget)
         confirms = own & lone & (outcome.case == Case.KNOWN)

@@ -68,9 +68,8 @@ def test_a_batch_of_a_large_generation_moves_the_population_by_its_share():
     new = recombine(old, offspring, constants, renew=True, repaired=True, batches=np.float64(4))
 
     weights, steps = constants.weights, (points[:2] - 0.5) / np.exp(logs[:2])[:, None]
-    rate = (
-        1 / (1 + 2 * 3 / 2 * np.sum(weights**2) / 4) / 4
-    )  # of four times the parents, in quarters
+    # The rate is that of four times the parents, in quarters.
+    rate = 1 / (1 + 2 * 3 / 2 * np.sum(weights**2) / 4) / 4
     np.testing.assert_allclose(new.mean, 0.5 + (weights @ points[:2] - 0.5) / 4)
     np.testing.assert_allclose(new.step_size, 0.2 * np.exp((weights @ logs[:2] - logs.mean()) / 4))
     covariance = (1 - rate) * np.eye(2) + rate * (weights * steps.T) @ steps

@@ -118,7 +118,6 @@ class Bfgs(Solver[Search]):
             promising |= best.value == jnp.inf  # another solver may reach the feasible region
         error, curvature = rest.uncertainty
         local = (rest.push < LOCAL) & (error < curvature * RESOLVED**2)
-        level = jnp.abs(rest.value - state.rest.value) < RESOLVED**2 * descent.fall
         testable = ~tested & local & (descent.fall > 0)
 
         reason = choose(
@@ -135,7 +134,6 @@ class Bfgs(Solver[Search]):
             width=choose(jnp.all(descent.trial < jnp.inf), width, LOCAL / 2),
             entry=jnp.maximum(state.entry, 0),
             uncertainty=choose(state.returned, state.rest.uncertainty, rest.uncertainty),
-            in_valley=tested & ~proven & level,
         )
         push = pushed(problem.geometry, point, rest.push, normal) * scale
         returning = descents.resumed(problem, descent, rest.point + push, rest.push)

@@ -46,6 +46,11 @@ class Population(NamedTuple):
         return self.step_size * jnp.sqrt(jnp.sum(self.factor**2))
 
     @property
+    def thickness(self) -> Array:
+        """1 / √trace((σ²C)⁻¹): at most the least standard deviation, and within √D of it."""
+        return self.step_size / jnp.sqrt(jnp.sum(self.inverse**2))
+
+    @property
     def condition(self) -> Array:
         """trace(C) trace(C⁻¹) / D: within a factor D of the condition number of C."""
         return jnp.sum(self.factor**2) * jnp.sum(self.inverse**2) / len(self.mean)

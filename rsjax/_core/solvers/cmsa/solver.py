@@ -260,11 +260,11 @@ class Cmsa(Solver[Evolution]):
         return state.descent.population.spread < state.descent.rules.elitist_below
 
     def _batches(self, state: Evolution) -> Array | None:
-        """How many make a generation. A large population is of no use once its place is found."""
+        """How many make a generation. A large population is of no use on a valley's very floor."""
         if not self.stopping.grows:
             return None
         population, _, rules, _ = state.descent
-        return choose(population.spread > tests.PINNED, rules.population_factor, 1)
+        return choose(population.thickness > tests.PINNED, rules.population_factor, 1)
 
     def _step_rate(self, state: Evolution) -> Array | float:
         if not self.stopping.hurried:

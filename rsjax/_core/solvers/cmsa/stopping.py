@@ -147,5 +147,4 @@ class Stopping:
 
 def _is_too_thin(relative: Population) -> Array:
     """Whether rounding would soon decide which of its samples are feasible."""
-    thinnest = relative.step_size / jnp.sqrt(jnp.sum(relative.inverse**2))
-    return thinnest < jnp.finfo(thinnest.dtype).eps ** 0.65
+    return relative.thickness < jnp.finfo(relative.mean.dtype).eps ** 0.65
