@@ -267,7 +267,7 @@ def test_roots_have_the_derivatives_of_the_closed_form(x64):
 @pytest.mark.parametrize("roots", [True, False], ids=["roots", "minima"])
 def test_the_set_of_a_disguised_problem_is_right_or_comes_with_a_warning(roots):
     """Each is rescaled, shifted, mixed or given wider bounds at random, in two variables."""
-    verdict = runpy.run_path(ROOT / "scripts" / "_systems.py")["verdict"]
+    verdict = runpy.run_path(ROOT / "scripts" / "problems" / "disguised.py")["verdict"]
     verdicts = [verdict(seed, roots=roots, jit=True) for seed in range(1, 60, 3)]
     assert "wrong" not in verdicts
     assert verdicts.count("right") >= 18

@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-from _common import save
 from matplotlib import pyplot
 
 import rsjax
 from rsjax import functional
 from rsjax.functional import State
+from scripts.common import save
 
 SCALE = 0.25  # of the circles, as in the paper
 

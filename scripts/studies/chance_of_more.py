@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
-from _common import options, print_row
 
 import rsjax
 from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row
 
 PROBLEMS, SHARES = (6, 7, 9, 10, 13), (0.01, 0.03, 0.1, 0.3, 1)
 EDGES = (0, 0.01, 0.05, 0.2, 0.5, 1.01)

@@ -1,10 +1,10 @@
 """Figure 8 of the paper: the two estimates of a taboo region's criticality, and the truth."""
 
 import numpy as np
-from _common import save
 from matplotlib import pyplot
 
 from rsjax._core.archive.taboo import rejection_probability
+from scripts.common import save
 
 DIMENSION, TABOO_DISTANCE = 5, 2.0
 

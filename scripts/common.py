@@ -1,21 +1,15 @@
 """What the scripts share."""
 
 import argparse
-import os
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from rsjax import Method
-from rsjax._experiments.cec_study import Cec2013
-from rsjax._experiments.parts import Search
-from rsjax._runtime.compiled import solo
-from rsjax.benchmarks import cec2013
-
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+ROOT = Path(__file__).resolve().parents[1]
+FIGURES = ROOT / "docs" / "figures"
 
 
 def options(description: str, **defaults: int) -> argparse.Namespace:
@@ -26,17 +20,11 @@ def options(description: str, **defaults: int) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def forget_programs() -> None:
-    """So that a change to one of the method's constants takes effect."""
-    os.environ["RSJAX_CACHE_DIR"] = "0"
-    solo._loops.clear()
-    jax.clear_caches()
-
-
-def study(method: Method, problems: Sequence[int], seeds: int) -> list[dict[str, Any]]:
-    """The summary row of each CEC'2013 problem."""
-    parts = [Cec2013(cec2013(number), range(seeds)) for number in problems]
-    return [part.row(part.searched(Search(method, {}))) for part in parts]
+def core_seconds(work: Callable[[], object]) -> float:
+    """The processor time that `work` takes, over all cores."""
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def with_mean(means: Sequence[float], errors: Sequence[float]) -> list[str]:

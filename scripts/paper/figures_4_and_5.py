@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import options, save
 from jax import Array, lax
 from matplotlib import pyplot
 
@@ -22,6 +21,7 @@ from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._ops.control import choose
 from rsjax.benchmarks import Problem, cec2013
 from rsjax.functional import Config, State, Status
+from scripts.common import options, save
 
 RESOLUTION, FRACTIONS = 1e-6, np.linspace(0.05, 0.95, 10)[:, None]
 Objective = Callable[[Array], Array]

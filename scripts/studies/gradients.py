@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import options, print_row, with_mean
 from scipy import optimize, stats
 
 import rsjax
 from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row, with_mean
 
 DIMENSION, DOUBLED, BUDGET = 100, 3, 50_000
 COUNT, BOX = 2**DOUBLED, [(-2, 2)] * DIMENSION

@@ -12,7 +12,6 @@ from functools import partial
 import ioh
 import jax
 import numpy as np
-from _common import options, print_row
 from evosax.algorithms import CMA_ES
 from modcma import c_maes
 
@@ -22,20 +21,18 @@ from rsjax._experiments.parts import Search
 from rsjax._runtime import programs
 from rsjax._runtime.devices import cores
 from rsjax.benchmarks import Problem, cec2013
+from scripts.common import ROOT, core_seconds, options, print_row
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)
 HIMMELBLAU = "f = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2"
 WITH_A_SUM = "f = lambda x: jnp.sum((x**2 + x[::-1] - jnp.array([11, 7])) ** 2)"
 COLD_STARTS = {
     "rsjax": ("from rsjax import minimize", "minimize(f, [(-6, 6)] * 2)"),
-    "evosax": ("from time_peers import evosax_runs", "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()"),
+    "evosax": (
+        f"from {__spec__.name} import evosax_runs",
+        "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()",
+    ),
 }
-
-
-def core_seconds(work: Callable[[], object]) -> float:
-    began = time.process_time()
-    work()
-    return time.process_time() - began
 
 
 def modcma_run(number: int, seed: int) -> None:
@@ -191,7 +188,7 @@ def time_cold_starts() -> None:
         code += "".join(f"; {fun}; {timed}" for fun in (HIMMELBLAU, edited, WITH_A_SUM))
         output = subprocess.check_output(
             [sys.executable, "-c", code],
-            cwd=os.path.dirname(__file__),
+            cwd=ROOT,
             env=os.environ | {"RSJAX_CACHE_DIR": "0"},
         )
         seconds[name].append([float(line) for line in output.split()])

@@ -1,10 +1,9 @@
-"""Compare the working tree with a commit, on paired seeds, over a sample of each suite.
+"""The two sides of a comparison on paired seeds: versions of the package, and their scores.
 
 Each side's scores are stored in results/scorecard, under a digest of its code and of the samples.
 So a side runs only once.
 """
 
-import argparse
 import hashlib
 import io
 import json
@@ -13,22 +12,22 @@ import shutil
 import subprocess
 import sys
 import tarfile
-import time
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from _common import print_row
-from _samples import SAMPLES, SUITES
 
-SCRIPTS = Path(__file__).resolve().parent
-ROOT = SCRIPTS.parent
+from scripts.common import ROOT
+from scripts.compare import samples
+from scripts.problems import landscapes
+
 STORE = ROOT / "results" / "scorecard"
 
 
 class Side(NamedTuple):
-    """A version of the package, and the options of `_samples.py` that alter it."""
+    """A version of the package, and the options of `samples.py` that alter it."""
 
     folder: Path  # holds a copy of the package, so that the original can be edited meanwhile
     options: tuple[str, ...]
@@ -37,19 +36,25 @@ class Side(NamedTuple):
     def of(cls, root: Path, options: tuple[str, ...] = ()) -> "Side":
         """The side of the package that is in `root` now."""
         files = sorted((root / "rsjax").rglob("*.py"))
-        files += [SCRIPTS / "_samples.py", SCRIPTS / "_landscapes.py"]
+        files += [Path(module.__file__) for module in (samples, landscapes)]
         text = b"".join(map(Path.read_bytes, files)) + repr(options).encode()
         folder = STORE / hashlib.sha256(text).hexdigest()[:16]
         shutil.copytree(root / "rsjax", folder / "rsjax", dirs_exist_ok=True)
         return cls(folder, options)
 
-    def scores(self, sample: str) -> np.ndarray | None:
-        """A score for each seed, or None if this version cannot run the sample."""
+    def scores(self, suites: Collection[str]) -> dict[str, np.ndarray | None]:
+        """For each sample of these suites a score for each seed, or None if it cannot be run."""
+        names = [name for name, sample in samples.SAMPLES.items() if sample.suite in suites]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return dict(zip(names, pool.map(self._run, names), strict=True))
+
+    def _run(self, sample: str) -> np.ndarray | None:
         path = self.folder / f"{sample}.json"
         if not path.exists():
-            command = [sys.executable, SCRIPTS / "_samples.py", sample, *self.options]
+            command = [sys.executable, "-P", "-m", samples.__name__, sample, *self.options]
+            paths = os.pathsep.join(map(str, [self.folder, ROOT]))
             # The cache of compiled steps goes by the source, and knows nothing of the options.
-            environment = os.environ | {"PYTHONPATH": str(self.folder), "RSJAX_CACHE_DIR": "0"}
+            environment = os.environ | {"PYTHONPATH": paths, "RSJAX_CACHE_DIR": "0"}
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if done.returncode:
                 reason = done.stderr.strip().rpartition("\n")[2]
@@ -82,51 +87,3 @@ def compared(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
     error = np.linalg.norm(errors) / len(errors)
     mark = " *" * bool(abs(after - before) > 2 * error)
     return [f"{before:.3f}", f"{after:.3f}", f"{after - before:+.3f} ± {error:.3f}{mark}"]
-
-
-def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="scripts/scorecard", description=__doc__)
-    parser.add_argument("commit", nargs="?", default="HEAD", help="(default: HEAD)")
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
-    parser.add_argument(
-        "--without",
-        nargs="+",
-        default=[],
-        metavar="PART",
-        help="switch off flags of Method, or sources of the recipe, in the working tree",
-    )
-    parser.add_argument(
-        "--set",
-        nargs="+",
-        default=[],
-        metavar="MODULE.NAME=VALUE",
-        help="change constants of its core, such as restarts.hopping.PATIENCE=7",
-    )
-    return parser.parse_args()
-
-
-def main() -> int:
-    given, began = arguments(), time.monotonic()
-    options = [f"--{name}={each}" for name in ("without", "set") for each in getattr(given, name)]
-    sides = Side.of(checked_out(given.commit)), Side.of(ROOT, tuple(options))
-    names = [name for name, sample in SAMPLES.items() if sample.suite in given.suites]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        scores = [list(pool.map(side.scores, names)) for side in sides]
-
-    print_row("Sample", given.commit, "Working tree", "Difference", header=True)
-    for suite in given.suites:
-        pairs = {
-            name: (old, new)
-            for name, old, new in zip(names, *scores, strict=True)
-            if SAMPLES[name].suite == suite and old is not None and new is not None
-        }
-        for name, pair in pairs.items():
-            print_row(name, *compared([pair]))
-        if len(pairs) > 1:
-            print_row(f"**{SUITES[suite]}**", *compared(list(pairs.values())))
-    print(f"\n* is more than two standard errors. This took {time.monotonic() - began:.0f} s.")
-    return int(any(each is None for each in scores[1]))
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -5,12 +5,12 @@ The global cones share one width.
 
 import itertools
 
-from _common import options, print_row, save
 from matplotlib import pyplot
 
 from rsjax import Method
 from rsjax._experiments.dynamic_studies import Mmpb, Setting
 from rsjax._experiments.parts import Search
+from scripts.common import options, print_row, save
 
 METHODS = {"rs-cmsa-es": "DRS-CMSA-ES", "rs-cmsa-esii": "DRS-CMSA-ESII", None: "default"}
 DIMENSIONS = (5, 10, 20)

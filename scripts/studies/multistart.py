@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import cma
 import ioh
 import numpy as np
-from _common import options, print_row, save
-from _landscapes import SMOOTH, Landscape
 from matplotlib import pyplot
 from scipy import optimize, stats
 
 from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row, save
+from scripts.problems.landscapes import SMOOTH, Landscape
 
 Finds = Iterator[tuple[int, np.ndarray]]
 MOST_SHGO_VARIABLES, MOST_SHGO_POINTS = 5, 2**11  # its triangulation outgrows the search

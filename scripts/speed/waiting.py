@@ -8,18 +8,17 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import print_row
-from _scorecard import ROOT, checked_out
 
 import rsjax
 from rsjax import functional
+from scripts.common import ROOT, core_seconds, print_row
+from scripts.compare.sides import checked_out
 
 CALL = """
 import time, rsjax
@@ -39,12 +38,10 @@ def first_calls(package: Path) -> list[float]:
         return [float(subprocess.check_output(c, env=environment, cwd=cache)) for c in commands]
 
 
-def core_seconds(work: Callable[[], object]) -> float:
-    """Of a second call, which compiles nothing."""
+def warm_seconds(work: Callable[[], object]) -> float:
+    """Core-seconds of a second call, which compiles nothing."""
     work()
-    began = time.process_time()
-    work()
-    return time.process_time() - began
+    return core_seconds(work)
 
 
 def time_first_calls(commit: str) -> None:
@@ -70,8 +67,8 @@ def time_vmap(number: int) -> None:
 
     with jax.enable_x64(True):
         program, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), RUNS)
-        mapped = core_seconds(lambda: jax.block_until_ready(program(keys)))
-    in_turn, batched = core_seconds(many), core_seconds(lambda: many(batch_size=RUNS))
+        mapped = warm_seconds(lambda: jax.block_until_ready(program(keys)))
+    in_turn, batched = warm_seconds(many), warm_seconds(lambda: many(batch_size=RUNS))
     print_row(number, f"{mapped / in_turn:.2f}", f"{batched / in_turn:.2f}")
 
 
@@ -86,7 +83,7 @@ def time_grid(counts: tuple[int, int], budget: int) -> None:
         options = {"budget": budget, "jit": True, "progress": False}
         found.append(rsjax.minimize(ripples, [(0, 1)] * 2, (np.array(counts, float),), **options))
 
-    seconds, minima = core_seconds(search), found[0].minima
+    seconds, minima = warm_seconds(search), found[0].minima
     distinct = len(np.unique(np.floor(minima * counts), axis=0))
     cells = f"{distinct:,}", len(minima) - distinct, f"{budget:,}", f"{1e6 * seconds / budget:.1f}"
     print_row("{} × {}".format(*counts), *cells)

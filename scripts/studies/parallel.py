@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
-from _common import options, print_row, save, with_mean
-from _landscapes import wells
 from matplotlib import pyplot
 from scipy import stats
 
 import rsjax
 from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row, save, with_mean
+from scripts.problems.landscapes import wells
 
 WIDTHS = (1, 4, 16, 64, 256)
 WORKERS, SLEEP = 32, 0.02

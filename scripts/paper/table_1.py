@@ -1,8 +1,10 @@
 """Table I of the paper: RS-CMSA-ESII with each of its five parts turned off."""
 
-from _common import options, print_row, study, with_mean
-
 from rsjax import Method
+from rsjax._experiments.cec_study import Cec2013
+from rsjax._experiments.parts import Search
+from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row, with_mean
 
 PROBLEMS = (8, 9, *range(11, 21))
 # As published, for those problems and then their mean.
@@ -15,8 +17,10 @@ PAPER = {
 }  # fmt: skip
 
 seeds, columns = options(__doc__, seeds=50).seeds, []
+studies = [Cec2013(cec2013(number), range(seeds)) for number in PROBLEMS]
 for part, published in PAPER.items():
-    rows = study(Method(**{part: False}), PROBLEMS, seeds)
+    search = Search(Method(**{part: False}), {})
+    rows = [study.row(study.searched(search)) for study in studies]
     ours = with_mean([row["peak_ratio"] for row in rows], [row["standard_error"] for row in rows])
     columns.append([f"{cell} ({value:.3f})" for cell, value in zip(ours, published, strict=True)])
 

@@ -3,7 +3,7 @@
 It needs an environment of its own, of about 1.2 GB:
 
     VENV=.venv-cuda scripts/run pip install --editable ".[count]"
-    VENV=.venv-cuda JAX_PLATFORMS=cpu scripts/run python scripts/kernel_counts.py
+    VENV=.venv-cuda JAX_PLATFORMS=cpu scripts/run python -m scripts.speed.kernel_counts
 """
 
 import itertools
@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import options, print_row
 from jax.experimental import topologies
 
 from rsjax._core import recipes
@@ -27,6 +26,7 @@ from rsjax._core.machine import CLOCKED, STATIC, Machine
 from rsjax._ops import xla
 from rsjax._problem.settings import configure, configure_tracking
 from rsjax.benchmarks import cec2013
+from scripts.common import options, print_row
 
 T4 = """
 platform_name: "CUDA" device_description_str: "Tesla T4" dnn_version_info { major: 9 minor: 8 }

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from _common import options, print_row, save
 from matplotlib import pyplot
 from modcma import c_maes
 
 import rsjax
 from rsjax._experiments.bbob_study import DIMENSIONS, FUNCTIONS
+from scripts.common import options, print_row, save
 
 TUNED = 5  # the first instances were used in tuning
 NOTABLE = 0.05  # a gap on one function

@@ -4,8 +4,9 @@ import contextlib
 import re
 import tempfile
 
-from _common import FIGURES, save
 from matplotlib import pyplot
+
+from scripts.common import FIGURES, save
 
 for page in ("guide", "tracking"):
     text = (FIGURES.parent / f"{page}.md").read_text(encoding="utf-8")

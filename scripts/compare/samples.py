@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from _landscapes import CROWDED, SMOOTH, SYSTEMS, Landscape, System
 
 import rsjax
 from rsjax import Method, functional
+from scripts.problems.landscapes import CROWDED, SMOOTH, SYSTEMS, Landscape, System
 
 SUITES = {
     "cec2013": "CEC'2013, peak ratio",
@@ -175,9 +175,11 @@ def altered(without: list[str], settings: list[str]) -> Method:
 def _leave_out(sources: set[str]) -> None:
     from rsjax._core import recipes
 
-    known = recipes.moving_minima(functional.configure([(0, 1)])).sources
-    if unknown := sources - set(known):
-        raise ValueError(f"{unknown} must be flags of Method, or among the sources {list(known)}")
+    config = functional.configure([(0, 1)])
+    kinds = recipes.minima, recipes.moving_minima, recipes.roots
+    known = {name for kind in kinds for name in kind(config).sources}
+    if unknown := sources - known:
+        raise ValueError(f"{unknown} must be flags of Method, or among the sources {sorted(known)}")
     add = recipes.Recipe.add_source
     recipes.Recipe.add_source = lambda self, name, *rest: name in sources or add(self, name, *rest)
 

@@ -2,8 +2,8 @@
 
 import collections
 
-from _common import options, print_row
-from _systems import verdict
+from scripts.common import options, print_row
+from scripts.problems.disguised import verdict
 
 problems = options(__doc__, problems=1_000).problems
 print_row("Call", "Right", "Wrong, with a warning", "Wrong, with none", header=True)

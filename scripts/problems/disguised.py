@@ -1,6 +1,6 @@
 """Seeded systems of equations, and functions, whose solutions are known, in many disguises.
 
-The tests draw a few of each, and `right_sets.py` a thousand.
+The tests draw a few of each, and `studies/right_sets.py` a thousand.
 """
 
 from typing import Any, NamedTuple

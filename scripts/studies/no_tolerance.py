@@ -5,11 +5,11 @@ from functools import partial
 import ioh
 import jax
 import numpy as np
-from _common import options, print_row
 
 import rsjax
 from rsjax._experiments.bbob_study import FUNCTIONS, TARGETS
 from rsjax._experiments.tunable_entries import score_run
+from scripts.common import options, print_row
 
 BUDGET, DIMENSION = 10_000, 5
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import jax
 import numpy as np
-from _common import options, print_row, with_mean
 
 import rsjax
 from rsjax._experiments.scores import standard_error
 from rsjax.benchmarks import random_composition
+from scripts.common import options, print_row, with_mean
 
 SETTINGS = [(3, 2), (3, 3), (4, 3), (3, 5), (4, 5), (4, 10)]  # family and dimension
 

@@ -5,10 +5,10 @@ import time
 
 import jax
 import jax.numpy as jnp
-from _common import print_row, save
 from matplotlib import pyplot
 
 import rsjax
+from scripts.common import print_row, save
 
 
 def ripples(x: jax.Array, count: float) -> jax.Array:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from _common import options, print_row
-from _landscapes import PI, SYSTEMS
 from scipy import optimize, stats
 
 import rsjax
+from scripts.common import options, print_row
+from scripts.problems.landscapes import PI, SYSTEMS
 
 
 def multistart(fun: Callable, bounds: list, roots: np.ndarray, budget: int, seed: int) -> float:
