@@ -27,6 +27,17 @@ def nearest(distances: Array) -> Array:
     return block * _BLOCK + jnp.argmin(row(blocks, block))
 
 
+def nearest_in_groups(distances: Array, groups: int) -> Array:
+    """The index of the least distance, to a few digits, in each of so many runs of equal length."""
+    size = -(-len(distances) // groups)
+    padded = jnp.pad(distances, (0, size * groups - len(distances)), constant_values=jnp.inf)
+    bits = lax.bitcast_convert_type(padded.reshape(groups, size), jnp.result_type(int))
+    # The last bits of each distance make way for its place, so that one pass finds both.
+    last_bits = 2 ** (size - 1).bit_length() - 1
+    places = jnp.min((bits & ~last_bits) | jnp.arange(size)[None], axis=1) & last_bits
+    return jnp.minimum(size * jnp.arange(groups) + places, len(distances) - 1)
+
+
 def ranks(values: Array, tie_break: Array | None = None) -> Array:
     """Each value's place from 0 in ascending order; ties go by `tie_break`, then by position."""
     index = jnp.arange(len(values))

@@ -1,5 +1,7 @@
 """Which minima are global and distinct does not depend on units, and doubts are spoken."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -191,6 +193,28 @@ def test_a_near_tie_is_named_with_the_way_to_list_it():
     assert "within=8e-05" in result.message
     assert len(rsjax.minimize(tilted, BOX, (1e-5,), within=8e-5, **options).values) == 2
     assert "runner-up" not in rsjax.minimize(tilted, BOX, (0.1,), **options).message
+
+
+def test_a_steep_slope_that_a_bound_cuts_off_is_no_runner_up():
+    def cliff(x):
+        return min((x[0] - 3) ** 2, 0.5 + 1e9 * (x[0] + 6) * (x[0] + 7)) + x[1] ** 2
+
+    result = rsjax.minimize(cliff, BOX, x0=[[-6, 1], [1, 1], [-6, -1]], budget=4_000, jit=False)
+    assert_same_points(result.minima, [[3, 0]])
+    assert "runner-up" not in result.message
+
+
+@pytest.mark.parametrize(("opens_at", "warns"), [(2_000, False), (12_000, True)])
+def test_a_minimum_that_turns_up_late_brings_a_warning(opens_at, warns):
+    calls = itertools.count()
+
+    def wells(x):
+        closed = next(calls) < opens_at and x[0] < 0 and x[1] < 0
+        return np.sum((x**2 - 9) ** 2) + 100 * closed
+
+    result = rsjax.minimize(wells, BOX, budget=20_000, jit=False)
+    assert len(result.minima) == 4
+    assert ("second half" in result.message) == ("may be more" in result.message) == warns
 
 
 @pytest.mark.parametrize("rate", [1e6, 1e8, 1e10])

@@ -97,6 +97,20 @@ def test_critical_regions(coarse):
     np.testing.assert_array_equal(ours.weights > 0, taboos.active & (share > 0.01))
 
 
+@pytest.mark.parametrize("count", [4_096, 4_146])
+def test_the_few_critical_regions_among_thousands(count):
+    population, random = skewed([0.5, 0.5], 0.005), np.random.default_rng(0)
+    points, active = random.random((count, 2)), random.random(count) < 0.8
+    points[-1], active[-1] = 0.501, True
+    separation = mahalanobis(population, points, population.mean)
+    critical = active & (stats.norm.cdf(separation + 2) - stats.norm.cdf(separation - 2) > 0.01)
+    taboos = taboo.Taboos(jnp.array(points), jnp.full(count, 2.0), jnp.array(active))
+    ours = sampling.critical(population, taboos, 0.01, coarse=False)
+    radii = np.linalg.norm(ours.centres, axis=0)[ours.weights > 0]
+    assert critical.sum() > 1
+    np.testing.assert_allclose(np.unique(radii), np.sort(separation[critical]))
+
+
 @jax.jit
 def generations(population, archive):
     """The offspring and the remaining elites of 300 draws of one generation."""

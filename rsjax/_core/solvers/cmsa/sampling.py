@@ -10,10 +10,12 @@ from rsjax._core.archive.taboo import Balls, Taboos, balls, rejection_probabilit
 from rsjax._core.solvers.cmsa.population import Population
 from rsjax._ops.control import Scalar
 from rsjax._ops.linalg import matmul, norm
+from rsjax._ops.order import nearest_in_groups
 from rsjax._ops.random import Draws
 
 # A row that is rejected this often keeps its candidate that lies least deep in a region.
 MOST_ROUNDS = 10
+MOST_REGIONS = 256
 
 
 class Generation(NamedTuple):
@@ -35,8 +37,13 @@ def undrawn(points: Array, log_step_sizes: Array) -> Generation:
 def critical(population: Population, taboos: Taboos, threshold: float, *, coarse: bool) -> Balls:
     """The regions that are likely to reject a sample, whitened.
 
-    `coarse` ignores the shape of C, as the method of 2017 does.
+    `coarse` ignores the shape of C, as the method of 2017 does. Of thousands of regions, only the
+    nearest in each of `MOST_REGIONS` groups is looked at. Few are ever critical at once.
     """
+    if len(taboos.points) > 8 * MOST_REGIONS:
+        gaps = jnp.maximum(norm(population.whiten(taboos.points)) - taboos.distances, 0)
+        kept = nearest_in_groups(jnp.where(taboos.active, gaps, jnp.inf), MOST_REGIONS)
+        taboos = Taboos(*(column[kept] for column in taboos))
     centres = population.whiten(taboos.points)
     if coarse:
         separation = norm(taboos.points - population.mean[None]) / population.spread
