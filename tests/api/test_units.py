@@ -197,11 +197,12 @@ def test_a_near_tie_is_named_with_the_way_to_list_it():
 
 def test_a_steep_slope_that_a_bound_cuts_off_is_no_runner_up():
     def cliff(x):
-        return min((x[0] - 3) ** 2, 0.5 + 1e9 * (x[0] + 6) * (x[0] + 7)) + x[1] ** 2
+        return min((x[0] - 3) ** 2 + x[1] ** 2, 0.5 + 100 * (x[0] + x[1] + 12))
 
-    result = rsjax.minimize(cliff, BOX, x0=[[-6, 1], [1, 1], [-6, -1]], budget=4_000, jit=False)
-    assert_same_points(result.minima, [[3, 0]])
-    assert "runner-up" not in result.message
+    for seed in range(12):
+        result = rsjax.minimize(cliff, BOX, budget=4_000, seed=seed, jit=False)
+        assert_same_points(result.minima, [[3, 0]])
+        assert "runner-up" not in result.message
 
 
 @pytest.mark.parametrize(("opens_at", "warns"), [(2_000, False), (12_000, True)])
