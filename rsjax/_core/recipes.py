@@ -202,6 +202,7 @@ def _narrow(recipe: Recipe, **rules: float) -> Job:
 def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rules: float) -> None:
     method = config.method
     source = Repelled(
+        space=config.space,
         job=_wide(recipe, **rules),
         new_share=method.new_share,
         global_share=method.global_share if method.archive else None,

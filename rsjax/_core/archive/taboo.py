@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rsjax._core.space import Kind, Space
 from rsjax._ops.control import row
 from rsjax._ops.linalg import squared_distances
 from rsjax._ops.order import least
@@ -20,6 +22,10 @@ class Taboos(NamedTuple):
     points: Array  # (m, D)
     distances: Array  # (m,) d̂, the radius of each region in standard deviations
     active: Array  # (m,) false for padding and for points no better than the population
+
+    def seen_from(self, space: Space, point: Array) -> "Taboos":
+        """Each at its nearest image, if some variables are periodic."""
+        return self._replace(points=space.image_near(self.points, point))
 
 
 class Balls(NamedTuple):
@@ -65,10 +71,16 @@ def candidates(stream: Stream, dimension: int) -> tuple[Stream, Array]:
     return stream, draws.uniform
 
 
-def placed(points: Array, taboos: Taboos, radius: Array | float) -> tuple[Array, Array]:
+def placed(
+    space: Space, points: Array, taboos: Taboos, radius: Array | float
+) -> tuple[Array, Array]:
     """The first of the points that is d̂ × `radius` from each taboo point, and that radius.
 
     If there is none, it is the one with the most room, and the radius is lowered to fit.
     """
-    radii = jnp.minimum(clearance(points, balls(taboos)), radius)
+    if Kind.PERIODIC in space.kinds:
+        room = jax.vmap(lambda x: clearance(x[None], balls(taboos.seen_from(space, x)))[0])(points)
+    else:
+        room = clearance(points, balls(taboos))
+    radii = jnp.minimum(room, radius)
     return row((points, radii), jnp.argmax(radii))

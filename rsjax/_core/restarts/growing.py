@@ -4,8 +4,9 @@ A large population averages over ripples and plateaus, and so follows the trend 
 also slower. So these restarts wait until the paper's keep failing, and their size is learned: it
 rises after a local minimum, and falls after a new global one.
 
-Two minima with one value are likely to be global. A lone one is only the best so far, so it does
-not repel these restarts, and their size doubles until one of them ends there too.
+Two minima with one value are likely to be global. A lone one is only the best so far, so their size
+doubles until one of them ends there too. It never repels them: the paper's restarts all begin in
+the corner that is farthest from it, which may lie in its own basin.
 """
 
 import dataclasses
@@ -51,11 +52,12 @@ class Growing(Source[Growth]):
         return (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
 
     def propose(self, progress: Progress, state: Growth, draws: Draws) -> tuple[Growth, Job]:
-        lone, taboos = _is_lone(progress, state), progress.archive.taboos
-        point, radius = placed(draws.uniform, taboos._replace(active=taboos.active & ~lone), WIDEST)
+        lone, taboos = _is_lone(progress), progress.archive.taboos
+        taboos = taboos._replace(active=taboos.active & ~lone)
+        point, radius = placed(self.problem.geometry.space, draws.uniform, taboos, WIDEST)
         rules = self.job.rules._replace(
             repelled=~lone,
-            persistent=lone,
+            persistent=lone & ~state.confirmed,
             population_factor=jnp.minimum(state.factor, self._affordable(progress)),
         )
         width = jnp.clip(2 * radius, WIDEST / 3, WIDEST)
@@ -64,15 +66,15 @@ class Growing(Source[Growth]):
     def observe(
         self, progress: Progress, state: Growth, outcome: Outcome, own: Array
     ) -> tuple[Progress, Growth]:
-        lone = _is_lone(progress, state)
+        doubted = _is_lone(progress) & ~state.confirmed
         local, new = outcome.case == Case.LOCAL, outcome.case == Case.NEW
-        change = choose(local, choose(lone, 2, GROWTH), choose(new & ~lone, SHRINKAGE, 1))
+        change = choose(local, choose(doubted, 2, GROWTH), choose(new & ~doubted, SHRINKAGE, 1))
         factor = jnp.clip(state.factor * change, 2, self.problem.budget)
-        confirms = own & lone & (outcome.case == Case.KNOWN)
+        confirms = own & doubted & (outcome.case == Case.KNOWN)
 
         # One that is merged with one of several minima says nothing of ripples.
-        weight = LEARNING * (outcome.repelled & (local | new | lone))
-        failing = state.failing + weight * ((local | lone) - state.failing)
+        weight = LEARNING * (outcome.repelled & (local | new | doubted))
+        failing = state.failing + weight * ((local | doubted) - state.failing)
         return progress, Growth(
             factor=choose(own, factor, state.factor),
             failing=choose(own, state.failing * ~confirms, failing),
@@ -83,5 +85,5 @@ class Growing(Source[Growth]):
         return (self.problem.budget - progress.evaluations) / (COST * self.problem.dimension)
 
 
-def _is_lone(progress: Progress, state: Growth) -> Array:
-    return (jnp.sum(progress.archive.live) == 1) & ~state.confirmed
+def _is_lone(progress: Progress) -> Array:
+    return jnp.sum(progress.archive.live) == 1

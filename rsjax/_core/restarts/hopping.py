@@ -77,7 +77,7 @@ class Hopping(Source[EliteSet]):
     def propose(self, progress: Progress, state: EliteSet, draws: Draws) -> tuple[EliteSet, Job]:
         geometry, (position, chance) = self.problem.geometry, draws.uniform[:2, 0]
         minima = progress.archive.taboos._replace(distances=jnp.ones_like(progress.archive.values))
-        roomy = placed(draws.uniform[2:5], minima, jnp.inf)[0]
+        roomy = placed(geometry.space, draws.uniform[2:5], minima, jnp.inf)[0]
         by_decades = (chance < 0.5) & jnp.any(geometry.space.smallest_scales < jnp.inf)
         place = choose(by_decades, geometry.from_uniform(draws.uniform[2], by_decades), roomy)
         first = place, STEP_SIZE * FIRST_REACH / 2

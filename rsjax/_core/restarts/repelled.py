@@ -12,6 +12,7 @@ from rsjax._core.archive.taboo import candidates, placed
 from rsjax._core.lengths import WIDEST
 from rsjax._core.restarts.interface import Case, Outcome, Progress, Source
 from rsjax._core.solvers.interface import Job
+from rsjax._core.space import Space
 from rsjax._ops.control import Scalar, choose
 from rsjax._ops.random import Draws
 
@@ -20,6 +21,7 @@ from rsjax._ops.random import Draws
 class Repelled(Source[Array]):
     """Its state is the radius R that the next restart tries first (section III-E)."""
 
+    space: Space
     job: Job
     new_share: float  # α_new
     global_share: float | None  # α_global; None for the rule of 2017 in place of eq. 5 and 6
@@ -30,7 +32,7 @@ class Repelled(Source[Array]):
 
     def propose(self, progress: Progress, state: Array, draws: Draws) -> tuple[Array, Job]:
         _, points = candidates(draws.branched(), len(self.job.point))
-        mean, radius = placed(points, progress.archive.taboos, state)
+        mean, radius = placed(self.space, points, progress.archive.taboos, state)
         job = self.job._replace(point=mean, width=jnp.minimum(2 * radius, self.widest))  # eq. 9
         return jnp.minimum(1.04 * radius, self._largest_radius), job
 

@@ -54,8 +54,9 @@ def test_the_size_follows_its_own_ends_within_the_budget():
     assert factor(ONE, [], [Case.LOCAL] * 3, 38_000) == 5
 
 
-def test_a_lone_minimum_neither_repels_nor_captures_it():
-    assert [after(each, [])[1].rules[:2] for each in (ONE, TWO)] == [(False, True), (True, False)]
+def test_a_lone_minimum_never_repels_it_and_captures_it_only_once_confirmed():
+    jobs = [after(ONE, [])[1], after(ONE, [], [Case.KNOWN])[1], after(TWO, [])[1]]
+    assert [job.rules[:2] for job in jobs] == [(False, True), (False, False), (True, False)]
 
 
 def test_a_batch_of_a_large_generation_moves_the_population_by_its_share():

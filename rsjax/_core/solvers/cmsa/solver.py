@@ -122,7 +122,7 @@ class Cmsa(Solver[Evolution]):
     ) -> tuple[Evolution, Request]:
         (population, records, rules, _), archive = state.descent, context.archive
         better = archive.live & (archive.values < population.best_value)
-        taboos = Taboos(archive.points, archive.taboo_distances, better & rules.repelled)
+        taboos = self._minima(context, population)._replace(active=better & rules.repelled)
         taboos = taboos if rivals is None else joined(taboos, rivals)
         regions = sampling.critical(
             population, taboos, self.criticality_threshold, coarse=rivals is not None
@@ -186,7 +186,7 @@ class Cmsa(Solver[Evolution]):
 
         records = tests.record(records, told.values, rates.offspring.sum(), relative.spread)
         if (threshold := self.stopping.merge_threshold) is not None:
-            minima = context.archive.taboos
+            minima = self._minima(context, population)
             minima = minima._replace(distances=minima.distances * rules.repelled)
             records = tests.watch_merge(records, population, minima, threshold)
         descent = Descent(population, records, rules, origin)
@@ -198,6 +198,9 @@ class Cmsa(Solver[Evolution]):
         if not self.measures_noise:
             return state
         return state._replace(repeating=self._is_noise_due(context, state))
+
+    def _minima(self, context: Context, population: Population) -> Taboos:
+        return context.archive.taboos.seen_from(self.problem.geometry.space, population.mean)
 
     def _offspring(self, state: Evolution, told: Evaluated) -> Individuals:
         points = state.generation.points

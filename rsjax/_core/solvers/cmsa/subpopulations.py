@@ -124,7 +124,7 @@ class Subpopulations(Solver[Members]):
             stream, means, radius = carry
             stream, points = candidates(stream, problem.dimension)
             others = Taboos(means, jnp.full(self.count, 3 * distance), members < index)
-            mean, radius = placed(points, joined(minima, others), radius)
+            mean, radius = placed(problem.geometry.space, points, joined(minima, others), radius)
             return stream, with_row(means, index, mean), radius
 
         first = draws.branched(), state.waiting.descent.origin, jnp.array(_FIRST_STEP_SIZE, float)
