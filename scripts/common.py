@@ -20,6 +20,15 @@ def options(description: str, **defaults: int) -> argparse.Namespace:
     return parser.parse_args()
 
 
+def run_parts(description: str, **parts: tuple[Callable[[int], None], int]) -> None:
+    """Run each part of a study with its number of seeds, which an option can change or set to 0."""
+    given = options(description, **{name: seeds for name, (_, seeds) in parts.items()})
+    for name, (part, _) in parts.items():
+        if seeds := getattr(given, name):
+            part(seeds)
+            print()
+
+
 def core_seconds(work: Callable[[], object]) -> float:
     """The processor time that `work` takes, over all cores."""
     began = time.process_time()

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize, stats
 
 import rsjax
-from rsjax.benchmarks import cec2013
-from scripts.common import options, print_row, with_mean
+from scripts.common import print_row, run_parts
+from scripts.problems import niching
 
 DIMENSION, DOUBLED, BUDGET = 100, 3, 50_000
 COUNT, BOX = 2**DOUBLED, [(-2, 2)] * DIMENSION
@@ -83,24 +83,11 @@ def thousand(seeds: int) -> None:
 
 
 def peak_ratios(seeds: int) -> None:
-    ratios = []
-    for problem in map(cec2013, range(1, 21)):
-        settings = {"budget": problem.budget, "tol": 1e-5, "jac": "auto", "jit": True}
-        results = rsjax.minimize_many(problem.fun, problem.bounds, seeds=range(seeds), **settings)
-        ratios.append([float(problem.peak_ratio(each.minima)) for each in results])
-    cells = with_mean(np.mean(ratios, axis=1), stats.sem(ratios, axis=1))
     print_row("Problem", "Peak ratio", header=True)
-    for label, cell in zip([*range(1, 21), "Mean"], cells, strict=True):
+    cells = niching.peak_ratios(seeds, jac="auto")
+    for label, cell in zip([*niching.PROBLEMS, "Mean"], cells, strict=True):
         print_row(label, cell)
 
 
 jax.config.update("jax_enable_x64", True)
-arguments = options(__doc__, thousand=1, evaluations=10, cec=10)
-for part, seeds in [
-    (thousand, arguments.thousand),
-    (evaluations, arguments.evaluations),
-    (peak_ratios, arguments.cec),
-]:
-    if seeds:
-        part(seeds)
-        print()
+run_parts(__doc__, thousand=(thousand, 1), evaluations=(evaluations, 10), cec=(peak_ratios, 10))

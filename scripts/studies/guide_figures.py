@@ -8,12 +8,11 @@ from matplotlib import pyplot
 
 from scripts.common import FIGURES, save
 
-for page in ("guide", "tracking"):
+for page in ("guide", "gallery", "tracking"):
     text = (FIGURES.parent / f"{page}.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for name, number in zip(
-        re.findall(r"figures/(\w+)\.png", text), pyplot.get_fignums(), strict=True
-    ):
+    names = re.findall(r"```\s+!\[.*\]\(figures/(\w+)\.png", text)  # right after a block of code
+    for name, number in zip(names, pyplot.get_fignums(), strict=True):
         save(pyplot.figure(number), name)
     pyplot.close("all")

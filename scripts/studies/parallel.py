@@ -11,7 +11,8 @@ from scipy import stats
 
 import rsjax
 from rsjax.benchmarks import cec2013
-from scripts.common import options, print_row, save, with_mean
+from scripts.common import print_row, run_parts, save
+from scripts.problems import niching
 from scripts.problems.landscapes import wells
 
 WIDTHS = (1, 4, 16, 64, 256)
@@ -88,23 +89,7 @@ def workers(seeds: int) -> None:
 def peak_ratios(seeds: int) -> None:
     print_row("K", "CEC'2013, peak ratio", header=True)
     for width in (1, 8, 64):
-        ratios = []
-        for problem in map(cec2013, range(1, 21)):
-            settings = {"budget": problem.budget, "tol": 1e-5, "parallel": width, "jit": True}
-            results = rsjax.minimize_many(
-                problem.fun, problem.bounds, seeds=range(seeds), **settings
-            )
-            with jax.enable_x64(True):
-                ratios.append([float(problem.peak_ratio(each.minima)) for each in results])
-        print_row(width, with_mean(np.mean(ratios, axis=1), stats.sem(ratios, axis=1))[-1])
+        print_row(width, niching.peak_ratios(seeds, parallel=width)[-1])
 
 
-arguments = options(__doc__, batches=5, workers=3, cec=10)
-for part, seeds in [
-    (batches, arguments.batches),
-    (workers, arguments.workers),
-    (peak_ratios, arguments.cec),
-]:
-    if seeds:
-        part(seeds)
-        print()
+run_parts(__doc__, batches=(batches, 5), workers=(workers, 3), cec=(peak_ratios, 10))
