@@ -41,8 +41,8 @@ from rsjax._core.solvers.sampler import Sampler
 # plus a share of what the others cost.
 CREDIT, SHARE = 300, 0.06
 # The paper's restarts have stagnated when a minimum costs them this much for each variable. Basin
-# hopping then gets this share of the budget, and less above D = 5.
-STAGNATION, HOPPING_SHARE = 2_000, 0.88
+# hopping then gets this share of the budget, and less with more than a few variables.
+STAGNATION, HOPPING_SHARE, FEW_VARIABLES = 2_000, 0.88, 5
 # A source that only reaches what the others tend to miss may cost this share of their cost.
 HELPING = 0.5
 
@@ -62,7 +62,10 @@ def minima(config: Config) -> Recipe:
     # Along a boundary, descents fail on smooth problems too. So there that is no sign of ripples.
     grows = config.method.scouting and config.method.newton and not config.constrained
     recipe = _with_solvers(
-        config, measures_noise=config.method.adaptive_tol, grows=grows, merges_contracted=grows
+        config,
+        measures_noise=config.method.adaptive_tol,
+        grows=grows,
+        merges_contracted=grows and config.dimension > FEW_VARIABLES,
     )
     _add_repelled(recipe, config)
     _add_hopping(recipe, config)
@@ -214,7 +217,8 @@ def _add_repelled(recipe: Recipe, config: Config, widest: float = WIDEST, **rule
 def _add_growing(recipe: Recipe) -> None:
     """BFGS would end a large population at a ripple, so it takes over later than usual."""
     problem, job = recipe.problem, recipe.job("cmsa", width=WIDEST, handover=HANDOVER**2)
-    limit = Limit(2 * STAGNATION * problem.dimension, SHARE)
+    weight = 1 if problem.dimension > FEW_VARIABLES else 0.5  # there, hopping does more
+    limit = Limit(2 * weight * STAGNATION * problem.dimension, weight**2 * SHARE)
     recipe.add_source("growing", Growing(problem, job), limit)
     factor = problem.budget / (5 * growing.COST * problem.dimension)  # a fifth of the budget
     rules = job.rules._replace(population_factor=jnp.minimum(factor, growing.FIRST))
@@ -224,7 +228,7 @@ def _add_growing(recipe: Recipe) -> None:
 def _add_hopping(recipe: Recipe, config: Config) -> None:
     problem = recipe.problem
     if config.method.scouting:
-        share = max(HOPPING_SHARE * min(1, 5 / problem.dimension) ** 1.5, SHARE)
+        share = max(HOPPING_SHARE * min(1, FEW_VARIABLES / problem.dimension) ** 1.5, SHARE)
         ratio = share / (1 - share)
         limit = Limit(-ratio * STAGNATION * problem.dimension, ratio)
         recipe.add_source("hopping", Hopping(problem, _narrow(recipe)), limit)
