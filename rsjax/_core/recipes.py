@@ -220,7 +220,8 @@ def _add_growing(recipe: Recipe) -> None:
     weight = 1 if problem.dimension > FEW_VARIABLES else 0.5  # there, hopping does more
     limit = Limit(2 * weight * STAGNATION * problem.dimension, weight**2 * SHARE)
     recipe.add_source("growing", Growing(problem, job), limit)
-    factor = problem.budget / (5 * growing.COST * problem.dimension)  # a fifth of the budget
+    # Every descent may open so, and together they get a fifth of the budget.
+    factor = problem.budget / (5 * growing.COST * problem.dimension * problem.parallel)
     rules = job.rules._replace(population_factor=jnp.minimum(factor, growing.FIRST))
     recipe.opening = job._replace(rules=rules)
 

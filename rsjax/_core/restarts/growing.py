@@ -35,21 +35,28 @@ class Growth(NamedTuple):
     factor: Scalar  # on λ, for the next restart
     failing: Scalar  # a running share of the paper's restarts
     confirmed: Scalar  # whether one of these has ended at the newest minimum too
+    running: Scalar | None  # whether one is under way; None unless there are several descents
 
 
 @dataclasses.dataclass(frozen=True)
 class Growing(Source[Growth]):
-    """No population is larger than the rest of the budget can bring to its end."""
+    """No population is larger than the rest of the budget can bring to its end.
+
+    Only one runs at a time, since the scheduler learns what it costs only when it has ended.
+    """
 
     problem: Problem
     job: Job
 
     def init(self) -> Growth:
-        return Growth(jnp.array(FIRST, float), jnp.zeros(()), jnp.array(False))
+        no = jnp.array(False)
+        running = no if self.problem.parallel > 1 else None
+        return Growth(jnp.array(FIRST, float), jnp.zeros(()), no, running)
 
     def is_ready(self, progress: Progress, state: Growth) -> Scalar:
         # That takes two failures in a row, or about one in two.
-        return (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
+        ready = (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
+        return ready if state.running is None else ready & ~state.running
 
     def propose(self, progress: Progress, state: Growth, draws: Draws) -> tuple[Growth, Job]:
         lone, taboos = _is_lone(progress), progress.archive.taboos
@@ -61,6 +68,7 @@ class Growing(Source[Growth]):
             population_factor=jnp.minimum(state.factor, self._affordable(progress)),
         )
         width = jnp.clip(2 * radius, WIDEST / 3, WIDEST)
+        state = state if state.running is None else state._replace(running=True)
         return state, self.job._replace(point=point, width=width, rules=rules)
 
     def observe(
@@ -79,6 +87,7 @@ class Growing(Source[Growth]):
             factor=choose(own, factor, state.factor),
             failing=choose(own, state.failing * ~confirms, failing),
             confirmed=confirms | (state.confirmed & ~new),
+            running=None if state.running is None else state.running & ~own,
         )
 
     def _affordable(self, progress: Progress) -> Array:

@@ -59,6 +59,15 @@ def test_a_lone_minimum_never_repels_it_and_captures_it_only_once_confirmed():
     assert [job.rules[:2] for job in jobs] == [(False, True), (False, False), (True, False)]
 
 
+def test_of_several_descents_only_one_at_a_time_has_a_large_population():
+    recipe = recipes.minima(configure([(0, 1)] * 2, parallel=8))
+    source, progress = recipe.sources["growing"], progress_of(recipe.problem, TWO)
+    failure = outcome_of(recipe.problem, Case.LOCAL, [0.5, 0.5])._replace(repelled=np.True_)
+    state, _ = source.propose(progress, source.init()._replace(failing=1.0), draws_of(6, 2))
+    ends = [source.observe(progress, state, failure, own)[1] for own in np.array([False, True])]
+    assert [source.is_ready(progress, each) for each in ends] == [False, True]
+
+
 def test_a_batch_of_a_large_generation_moves_the_population_by_its_share():
     constants, random = rates(2, 8, 8), np.random.default_rng(0)
     points, logs = random.random((8, 2)), np.log(0.2) + 0.3 * random.normal(size=8)
