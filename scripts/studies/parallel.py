@@ -63,27 +63,30 @@ def batches(seeds: int) -> None:
     save(figure, "parallel")
 
 
-def seconds_with_workers(parallel: int, seed: int) -> float:
-    """From the first evaluation until all the wells are held."""
-    starts = []
+def seconds_with_workers(name: str, parallel: int, seed: int) -> float:
+    """From the first evaluation until all the minima are held."""
+    fun, bounds, count, _ = PROBLEMS[name]
+    fun, starts = jax.jit(fun), []
 
     def sleeping(x: np.ndarray) -> float:
         starts.append(time.monotonic())
         time.sleep(SLEEP)
-        return WELLS.fun(x)
+        with jax.enable_x64(True):
+            return float(fun(x))
 
     with ThreadPoolExecutor(WORKERS) as pool:
         rsjax.minimize(
-            sleeping, WELLS.bounds, max_minima=32, seed=seed, workers=pool.map, parallel=parallel
+            sleeping, bounds, max_minima=count, seed=seed, workers=pool.map, parallel=parallel
         )
     return time.monotonic() - starts[0]
 
 
 def workers(seeds: int) -> None:
-    print_row("K", f"Seconds with {WORKERS} workers", header=True)
-    for width in (1, 8, 16, 32):
-        times = [seconds_with_workers(width, seed) for seed in range(seeds)]
-        print_row(width, f"{np.median(times):.1f}")
+    widths = (1, 8, 16, 32)
+    print_row(f"Seconds with {WORKERS} workers", *(f"K = {k}" for k in widths), header=True)
+    for name in list(PROBLEMS)[:2]:  # which have no local minima to stop at
+        times = [[seconds_with_workers(name, k, seed) for seed in range(seeds)] for k in widths]
+        print_row(name, *(f"{median:.1f}" for median in np.median(times, axis=1)))
 
 
 def peak_ratios(seeds: int) -> None:
@@ -92,4 +95,4 @@ def peak_ratios(seeds: int) -> None:
         print_row(width, niching.peak_ratios(seeds, parallel=width)[-1])
 
 
-run_parts(__doc__, batches=(batches, 5), workers=(workers, 3), cec=(peak_ratios, 10))
+run_parts(__doc__, batches=(batches, 5), workers=(workers, 5), cec=(peak_ratios, 10))
