@@ -114,10 +114,10 @@ def _minima(
     tol = floor + float(margins.max(initial=0))
     success = len(rows) > 0 and bool(values[0] <= best + floor + margins[0])
     message = f"Found {len(rows)} minim{'um' if len(rows) == 1 else 'a'} in {ending}."
-    # On a level floor the values agree within their errors. If most do not, they are on a slope.
+    # On a level floor the values agree within their errors. If many do not, they are on a slope.
     tied = values <= best + tol
     sloping = values > best + floor + errors
-    if success and seen.flat and 2 * np.sum(tied & sloping) > np.sum(tied):
+    if success and seen.flat and 5 * np.sum(tied & sloping) > np.sum(tied):
         success = False
         message = f"The descents had not converged after {ending}.{remarks.STUCK}"
     elif not success and best < np.inf:

@@ -89,6 +89,8 @@ class Bfgs(Solver[Search]):
         bottom = descent.point - matmul(descent.slope, descent.factor)
         place, target = self.fold(jnp.stack([descent.point, bottom]))
         entry, certain = self._destination(context, descent, place, target)
+        if (tally := context.seen.jac) is not None:
+            certain &= tally.failures == 0  # or else that minimum may be held a little off
         step_back = (rest.point - descent.point) / scale
         left = share_left(problem.geometry, place, step_back, rest.push)
         state = state._replace(
@@ -141,7 +143,10 @@ class Bfgs(Solver[Search]):
         if descent.exact is None:
             return onward, end
         # A gradient that is only a little wrong shows in nothing but steps that fail near the end.
-        stuck = descent.exact & (descent.rejections >= MOST_FAILURES) & promising
+        # Once it has failed a check, differences finish every descent.
+        assert context.seen.jac is not None
+        doubted = (descent.rejections >= MOST_FAILURES) | (context.seen.jac.failures > 0)
+        stuck = descent.exact & doubted & promising
         stuck &= (descent.iterations > 0) & ~(tested | proven) & (state.entry < 0)
         resumed = descents.resumed(problem, descent, descent.point, descent.stride)
         again = state._replace(descent=resumed._replace(exact=False))
