@@ -50,12 +50,12 @@ def progress_of(problem, points=None, evaluations=1, forecast=None):
     """What a source is shown of a search that holds these minima, all with the value 0."""
     archive = archive_of(np.zeros((0, problem.dimension)) if points is None else points)
     seen = nothing_seen(problem)._replace(best_end=np.float64(0))
-    return Progress(archive, seen, np.int64(evaluations), np.int64(0), forecast)
+    return Progress(archive, archive.live.sum(), seen, np.int64(evaluations), np.int64(0), forecast)
 
 
 def outcome_of(problem, case, point, value=0.0, width=1e-5):
     end = no_end(problem)._replace(point=jnp.asarray(point, float), value=value, width=width)
-    return Outcome(end, np.int64(case), np.int64(0), np.False_, np.int64(0))
+    return Outcome(end, np.int64(case), np.int64(0), np.False_)
 
 
 def draws_of(*shape):

@@ -12,7 +12,7 @@ from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.loop.criteria import Minima, Roots
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.problem import Problem
-from rsjax._core.restarts import growing, nearest_better
+from rsjax._core.restarts import nearest_better
 from rsjax._core.restarts.crossover import Crossover
 from rsjax._core.restarts.decades import Decades
 from rsjax._core.restarts.forecasts import Forecasts
@@ -28,7 +28,7 @@ from rsjax._core.restarts.scheduler import Limit
 from rsjax._core.solvers.bfgs.fold import Fold
 from rsjax._core.solvers.bfgs.solver import Bfgs
 from rsjax._core.solvers.cmsa import subpopulations
-from rsjax._core.solvers.cmsa.rates import rates
+from rsjax._core.solvers.cmsa.rates import PARENTS, rates
 from rsjax._core.solvers.cmsa.solver import Cmsa
 from rsjax._core.solvers.cmsa.stopping import Stopping
 from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
@@ -46,6 +46,7 @@ STAGNATION, HOPPING_SHARE, FEW_VARIABLES = 2_000, 0.88, 5
 # A source that only reaches what the others tend to miss may cost this share of their cost.
 HELPING = 0.5
 
+MANY_PARENTS = 35  # μ in percent of λ, where populations grow: more parents average over ripples
 HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share of its first width
 
 MEMORY = 4  # time steps for which a lost minimum is sought
@@ -65,7 +66,7 @@ def minima(config: Config) -> Recipe:
         config,
         measures_noise=config.method.adaptive_tol,
         grows=grows,
-        merges_contracted=grows and config.dimension > FEW_VARIABLES,
+        merges_halfway=grows and config.dimension > FEW_VARIABLES,
     )
     _add_repelled(recipe, config)
     _add_hopping(recipe, config)
@@ -142,13 +143,19 @@ def _problem(config: Config, geometry: Any, dimension: int) -> Problem:
     )
 
 
-def _evolution_strategy(config: Config, *, measures_noise: bool = False, **stopping: bool) -> Cmsa:
+def _evolution_strategy(
+    config: Config, *, measures_noise: bool = False, grows: bool = False, **stopping: bool
+) -> Cmsa:
     method, space, dimension = config.method, config.space, config.dimension
     problem = _problem(
         config, Cube(space, space.smallest_scales if method.scouting else None), dimension
     )
     constants = rates(
-        dimension, config.first_offspring, config.rows, of_2017=method.subpopulations > 1
+        dimension,
+        config.first_offspring,
+        config.rows,
+        percent=MANY_PARENTS if grows else PARENTS,
+        of_2017=method.subpopulations > 1,
     )
     # Progress in a generation falls with the dimension, and so should the bar of rule 6.
     local_threshold = method.local_threshold * (math.sqrt(10 / dimension) if method.scouting else 1)
@@ -161,6 +168,7 @@ def _evolution_strategy(config: Config, *, measures_noise: bool = False, **stopp
             merge_threshold=method.merge_threshold if method.merge else None,
             local_threshold=local_threshold if method.local else None,
             hands_over=method.newton,
+            grows=grows,
             **stopping,
         ),
         criticality_threshold=method.criticality_threshold,
@@ -219,11 +227,8 @@ def _add_growing(recipe: Recipe) -> None:
     problem, job = recipe.problem, recipe.job("cmsa", width=WIDEST, handover=HANDOVER**2)
     weight = 1 if problem.dimension > FEW_VARIABLES else 0.5  # there, hopping does more
     limit = Limit(2 * weight * STAGNATION * problem.dimension, weight**2 * SHARE)
-    recipe.add_source("growing", Growing(problem, job), limit)
-    # Every descent may open so, and together they get a fifth of the budget.
-    factor = problem.budget / (5 * growing.COST * problem.dimension * problem.parallel)
-    rules = job.rules._replace(population_factor=jnp.minimum(factor, growing.FIRST))
-    recipe.opening = job._replace(rules=rules)
+    recipe.add_source("growing", source := Growing(problem, job), limit)
+    recipe.opening = source.opening
 
 
 def _add_hopping(recipe: Recipe, config: Config) -> None:

@@ -102,7 +102,7 @@ def archived(
 
     flat = context.seen.flat | (known & recipe.criteria.is_continuum(context, end, same))
     entry = choose(added, archive.used, restart.neighbour)
-    outcome = Outcome(end, case, entry, restart.repelled, restart.began_at)
+    outcome = Outcome(end, case, entry, restart.repelled)
     context = context._replace(
         archive=when(added, add, archive), seen=context.seen._replace(flat=flat)
     )

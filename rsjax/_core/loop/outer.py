@@ -44,14 +44,15 @@ def restart(
 
     # Let every source learn from it. The paper's adapts the taboo distances (eq. 5 and 6).
     restarts = state.restarts + (case != Case.NO_DESCENT)
-    progress = Progress(context.archive, context.seen, state.evaluations, restarts, state.forecast)
-    sources = dict(state.sources)
+    archive, held = context.archive, jnp.sum(context.archive.live)
+    progress = Progress(archive, held, context.seen, state.evaluations, restarts, state.forecast)
+    sources = state.all_sources
     for index, (name, source) in enumerate(recipe.sources.items()):
         own = ended.source == index
         progress, sources[name] = source.observe(progress, sources[name], outcome, own)
 
     # Charge the restart to its source, and let the one whose turn it is propose the next.
-    paid = jnp.sum(progress.archive.live) > jnp.sum(state.archive.live)
+    paid = held > jnp.sum(state.archive.live)
     costs = scheduler.charged(state.costs, ended.source, ended.cost, paid)
     ready = [source.is_ready(progress, sources[name]) for name, source in recipe.sources.items()]
     chosen = scheduler.next_source(costs, recipe.limits, ready)
@@ -62,14 +63,13 @@ def restart(
         sources,
         classified.probes,
     )
-    return state._replace(
+    return state.with_sources(sources)._replace(
         archive=progress.archive,
         seen=progress.seen,
         restarts=restarts,
         bar=_bar(recipe, state, context),
-        restart=begun(recipe, chosen, job, restarts),
-        sources=sources,
-        costs=costs,
+        restart=begun(recipe, chosen, job),
+        costs=scheduler.with_restart(costs, chosen),
     ), job
 
 

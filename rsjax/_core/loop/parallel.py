@@ -19,7 +19,7 @@ from rsjax._ops.control import is_branchless, row, when, with_row
 from rsjax._ops.order import ranks
 from rsjax._ops.random import branches
 
-OWN = ("stream", "points", "wanted", "jac", "stage", "restart", "solvers")
+OWN = ("stream", "points", "wanted", "jac", "stage", "restart", "solvers", "serial_sources")
 
 # A descent is expected to need this many times what it has spent, and at least LEAST_NEED
 # evaluations for each variable.

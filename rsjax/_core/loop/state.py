@@ -52,7 +52,6 @@ class Restart(NamedTuple):
     repelled: Scalar  # whether it keeps out of taboo regions
     persistent: Scalar  # whether it is meant to stay in the basin in which it began
     beside: Scalar  # the archive row beside which it began; -1 if none
-    began_at: Scalar  # how many restarts had ended then
     cost: Scalar  # the points that it has tried, infeasible ones included
     solver: Scalar  # that is at work
     previous: Scalar  # the one that was at work before, within this restart
@@ -83,7 +82,8 @@ class State(NamedTuple):
     bar: Scalar  # as in `Context`
     restart: Restart
     solvers: dict[str, Any]  # the state of each, by name
-    sources: dict[str, Any]  # likewise
+    sources: dict[str, Any]  # likewise, for those that all descents share
+    serial_sources: dict[str, Any]  # and for the others
     costs: Costs
 
     @property
@@ -91,10 +91,22 @@ class State(NamedTuple):
         """The `Stage` of the whole search."""
         return jnp.max(self.stage) if jnp.ndim(self.stage) else self.stage
 
+    @property
+    def all_sources(self) -> dict[str, Any]:
+        """The state of every source, by name."""
+        return self.sources | self.serial_sources
+
+    def with_sources(self, states: dict[str, Any]) -> "State":
+        """This state, with others in the place of `all_sources`."""
+        return self._replace(
+            sources={name: states[name] for name in self.sources},
+            serial_sources={name: states[name] for name in self.serial_sources},
+        )
+
 
 def blank_state(recipe: Recipe, key: Array) -> State:
     """A search with one descent, an empty batch and no restart. Its first step begins one."""
-    problem, zero = recipe.problem, jnp.zeros((), int)
+    problem, sources, zero = recipe.problem, recipe.sources.items(), jnp.zeros((), int)
     job = jax.tree.map(jnp.asarray, job_for(problem, NOBODY))
     return State(
         stream=Stream(key, jnp.zeros((), np.uint32)),
@@ -109,21 +121,21 @@ def blank_state(recipe: Recipe, key: Array) -> State:
         forecast=None,
         stage=jnp.array(Stage.READY, int),
         bar=jnp.array(jnp.inf, float),
-        restart=jax.tree.map(jnp.asarray, begun(recipe, NOBODY, job, 0)),
+        restart=jax.tree.map(jnp.asarray, begun(recipe, NOBODY, job)),
         solvers={name: solver.init(job, None) for name, solver in recipe.solvers.items()},
-        sources={name: source.init() for name, source in recipe.sources.items()},
-        costs=no_costs(len(recipe.sources)),
+        sources={name: each.init() for name, each in sources if not each.is_serial},
+        serial_sources={name: each.init() for name, each in sources if each.is_serial},
+        costs=no_costs(len(sources), problem.parallel),
     )
 
 
-def begun(recipe: Recipe, source: Scalar, job: Job, restarts: Scalar) -> Restart:
+def begun(recipe: Recipe, source: Scalar, job: Job) -> Restart:
     """The record of a restart that begins with this job."""
     restart = Restart(
         source=source,
         repelled=job.rules.repelled,
         persistent=job.rules.persistent,
         beside=job.entry,
-        began_at=restarts,
         cost=0,
         solver=job.solver,
         previous=NOBODY,

@@ -93,12 +93,12 @@ def _with_derivatives(
 
 
 def _show_source(recipe: Recipe, state: State, told: Evaluated) -> State:
-    restart, sources = state.restart, dict(state.sources)
+    restart, sources = state.restart, state.all_sources
     for index, (name, source) in enumerate(recipe.sources.items()):
         if source.watches:
             solver = choose(restart.source == index, restart.solver, NOBODY)
             sources[name] = source.watch(sources[name], solver, state.points, told.values)
-    return state._replace(sources=sources)
+    return state.with_sources(sources)
 
 
 def _tell_solver(recipe: Recipe, state: State, told: Evaluated) -> State:

@@ -24,7 +24,7 @@ class Crossover(Source[None]):
     job: Job
 
     def is_ready(self, progress: Progress, state: None) -> Scalar:
-        return jnp.sum(progress.archive.live) > 1
+        return progress.held > 1
 
     def propose(self, progress: Progress, state: None, draws: Draws) -> tuple[None, Job]:
         geometry, archive = self.problem.geometry, progress.archive

@@ -69,7 +69,7 @@ class Forecasts(Source[Tries]):
         state = state._replace(made=jnp.where(found[: self.shape[0]], self.tries, state.made))
         # Restarts were abandoned for staying above the bound, so if it is wrong they begin again.
         wrong = (forecast.bound < jnp.inf) & (progress.evaluations > forecast.patience)
-        wrong &= ~jnp.any(progress.archive.live) & ~state.renewed
+        wrong &= (progress.held == 0) & ~state.renewed
         return progress, choose(wrong, self.init()._replace(renewed=True), state)
 
     def _made(self, progress: Progress, state: Tries) -> Array:

@@ -5,8 +5,9 @@ also slower. So these restarts wait until the paper's keep failing, and their si
 rises after a local minimum, and falls after a new global one.
 
 Two minima with one value are likely to be global. A lone one is only the best so far, so their size
-doubles until one of them ends there too. It never repels them: the paper's restarts all begin in
-the corner that is farthest from it, which may lie in its own basin.
+doubles until one of them ends there too. Until then it does not repel them: the paper's restarts
+all begin in the corner that is farthest from it, which may lie in its own basin. After that it
+repels half of them, since it may well be global and have equals.
 """
 
 import dataclasses
@@ -35,46 +36,47 @@ class Growth(NamedTuple):
     factor: Scalar  # on λ, for the next restart
     failing: Scalar  # a running share of the paper's restarts
     confirmed: Scalar  # whether one of these has ended at the newest minimum too
-    running: Scalar | None  # whether one is under way; None unless there are several descents
 
 
 @dataclasses.dataclass(frozen=True)
 class Growing(Source[Growth]):
-    """No population is larger than the rest of the budget can bring to its end.
-
-    Only one runs at a time, since the scheduler learns what it costs only when it has ended.
-    """
+    """No population is larger than the rest of the budget can bring to its end."""
 
     problem: Problem
     job: Job
 
+    @property
+    def opening(self) -> Job:
+        """A first large population, for every descent. Together they get a fifth of the budget."""
+        factor = self._affordable(self.problem.budget / (5 * self.problem.parallel))
+        rules = self.job.rules._replace(population_factor=jnp.minimum(factor, FIRST))
+        return self.job._replace(rules=rules)
+
     def init(self) -> Growth:
-        no = jnp.array(False)
-        running = no if self.problem.parallel > 1 else None
-        return Growth(jnp.array(FIRST, float), jnp.zeros(()), no, running)
+        return Growth(jnp.array(FIRST, float), jnp.zeros(()), jnp.array(False))
 
     def is_ready(self, progress: Progress, state: Growth) -> Scalar:
         # That takes two failures in a row, or about one in two.
-        ready = (state.failing > 1.5 * LEARNING) & (self._affordable(progress) > 2)
-        return ready if state.running is None else ready & ~state.running
+        failing = state.failing > 1.5 * LEARNING
+        return failing & (self._affordable(self.problem.budget - progress.evaluations) > 2)
 
     def propose(self, progress: Progress, state: Growth, draws: Draws) -> tuple[Growth, Job]:
-        lone, taboos = _is_lone(progress), progress.archive.taboos
-        taboos = taboos._replace(active=taboos.active & ~lone)
+        free = (progress.held == 1) & (~state.confirmed | (draws.normal[0, 0] < 0))
+        taboos = progress.archive.taboos._replace(active=progress.archive.live & ~free)
+        largest = self._affordable(self.problem.budget - progress.evaluations)
         point, radius = placed(self.problem.geometry.space, draws.uniform, taboos, WIDEST)
         rules = self.job.rules._replace(
-            repelled=~lone,
-            persistent=lone & ~state.confirmed,
-            population_factor=jnp.minimum(state.factor, self._affordable(progress)),
+            repelled=~free,
+            persistent=free & ~state.confirmed,
+            population_factor=jnp.minimum(state.factor, largest),
         )
         width = jnp.clip(2 * radius, WIDEST / 3, WIDEST)
-        state = state if state.running is None else state._replace(running=True)
         return state, self.job._replace(point=point, width=width, rules=rules)
 
     def observe(
         self, progress: Progress, state: Growth, outcome: Outcome, own: Array
     ) -> tuple[Progress, Growth]:
-        doubted = _is_lone(progress) & ~state.confirmed
+        doubted = (progress.held == 1) & ~state.confirmed
         local, new = outcome.case == Case.LOCAL, outcome.case == Case.NEW
         change = choose(local, choose(doubted, 2, GROWTH), choose(new & ~doubted, SHRINKAGE, 1))
         factor = jnp.clip(state.factor * change, 2, self.problem.budget)
@@ -87,12 +89,8 @@ class Growing(Source[Growth]):
             factor=choose(own, factor, state.factor),
             failing=choose(own, state.failing * ~confirms, failing),
             confirmed=confirms | (state.confirmed & ~new),
-            running=None if state.running is None else state.running & ~own,
         )
 
-    def _affordable(self, progress: Progress) -> Array:
-        return (self.problem.budget - progress.evaluations) / (COST * self.problem.dimension)
-
-
-def _is_lone(progress: Progress) -> Array:
-    return jnp.sum(progress.archive.live) == 1
+    def _affordable(self, evaluations: Scalar) -> Array:
+        """The largest multiple of λ whose descent so many evaluations would finish."""
+        return evaluations / (COST * self.problem.dimension)

@@ -51,7 +51,6 @@ class EliteSet(NamedTuple):
     failures: Scalar  # restarts since the best improved
     centre: Array  # (D,) where to jump from: a mean of the points that leans heavily on the best
     reach: Scalar  # how far to jump in each variable, which follows their scatter
-    opened_at: Scalar  # how many restarts had ended when the set was last begun or emptied
     improved: Scalar  # whether the best has improved since the last restart began
     typical: Scalar  # running mean of the values with which sets begin; inf before the first
 
@@ -65,6 +64,8 @@ class EliteSet(NamedTuple):
 class Hopping(Source[EliteSet]):
     """All lengths are in units of the local scale."""
 
+    is_serial = True
+
     problem: Problem[Cube]
     job: Job
 
@@ -72,7 +73,7 @@ class Hopping(Source[EliteSet]):
         points, nothing = jnp.zeros((ELITES, self.problem.dimension)), jnp.array(jnp.inf, float)
         values, reach = jnp.full(ELITES, nothing), jnp.array(FIRST_REACH, float)
         zero, no = jnp.zeros((), int), jnp.array(False)
-        return EliteSet(points, values, reach, zero, points[0], reach, zero, no, nothing)
+        return EliteSet(points, values, reach, zero, points[0], reach, no, nothing)
 
     def propose(self, progress: Progress, state: EliteSet, draws: Draws) -> tuple[EliteSet, Job]:
         geometry, (position, chance) = self.problem.geometry, draws.uniform[:2, 0]
@@ -109,9 +110,6 @@ class Hopping(Source[EliteSet]):
             new,
             new._replace(values=jnp.full(ELITES, jnp.inf), reach=FIRST_REACH),
         )
-        if self.problem.parallel > 1:  # the end of a jump from an earlier set does not belong here
-            own &= outcome.began_at >= state.opened_at
-            new = choose(new.begun == state.begun, new, new._replace(opened_at=progress.restarts))
         return progress, choose(own | (opens & outcome.repelled), new, state)
 
     def _with(self, old: EliteSet, end: End) -> EliteSet:
@@ -134,6 +132,4 @@ class Hopping(Source[EliteSet]):
         reach = choose(
             count >= 3, FIRST_REACH * (scatter / FIRST_REACH) ** REACH_LEARNING, FIRST_REACH
         )
-        return EliteSet(
-            points, values, width, failures, centre, reach, old.opened_at, better, old.typical
-        )
+        return EliteSet(points, values, width, failures, centre, reach, better, old.typical)

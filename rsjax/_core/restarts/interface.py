@@ -33,7 +33,6 @@ class Outcome(NamedTuple):
     case: Scalar  # a `Case`
     entry: Scalar  # in Cases I and II, the archive row that now holds the minimum
     repelled: Scalar  # whether the restart kept out of taboo regions
-    began_at: Scalar  # how many restarts had ended when it began
 
     @property
     def is_global(self) -> Scalar:
@@ -57,6 +56,7 @@ class Progress(NamedTuple):
     """What the search has found, since the last change if it is tracking."""
 
     archive: Archive
+    held: Scalar  # the minima in it
     seen: Seen
     evaluations: Scalar
     restarts: Scalar  # that have ended
@@ -66,9 +66,11 @@ class Progress(NamedTuple):
 class Source(abc.ABC, Generic[Own]):
     """A rule for where restarts begin, as pure functions over a state of its own.
 
-    It may be asked to propose again before its last restart has ended.
+    Several descents share that state, so it may be asked to propose again before its last restart
+    has ended. But if it `is_serial`, each descent has a copy, which sees only that descent's ends.
     """
 
+    is_serial: ClassVar[bool] = False  # true if each restart builds on the one before
     watches: ClassVar[bool] = False  # true if it has a use for `watch`
 
     def init(self) -> Any:

@@ -31,7 +31,6 @@ class Test(NamedTuple):
 
     entry: Scalar  # the archive row
     push: Scalar  # how far from it the next restart begins; 0 if no test is due
-    running: Scalar = False  # whether that restart has begun
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +40,21 @@ class Isolation(Source[Test]):
     So its cost grows as the logarithm of their number. A single minimum needs no test.
     """
 
+    is_serial = True
+
     problem: Problem
     job: Job
 
     def init(self) -> Test:
-        return Test(jnp.zeros((), int), jnp.zeros(()), jnp.array(False))
+        return Test(jnp.zeros((), int), jnp.zeros(()))
 
     def is_ready(self, progress: Progress, state: Test) -> Array:
-        return (state.push > 0) & ~state.running & ~progress.seen.flat & (progress.seen.noise == 0)
+        return (state.push > 0) & ~progress.seen.flat & (progress.seen.noise == 0)
 
     def propose(self, progress: Progress, state: Test, draws: Draws) -> tuple[Test, Job]:
         geometry, minimum = self.problem.geometry, row(progress.archive.points, state.entry)
         step = pushed(geometry, minimum, state.push, draws.normal[0])
-        return state._replace(running=True), self.job._replace(
+        return state, self.job._replace(
             point=geometry.moved(minimum, step), width=state.push / _LEEWAY, entry=state.entry
         )
 
@@ -61,14 +62,13 @@ class Isolation(Source[Test]):
         self, progress: Progress, state: Test, outcome: Outcome, own: Array
     ) -> tuple[Progress, Test]:
         stayed = own & self._has_stayed_away(progress, state, outcome)
-        first = state.push == TINY
-        held = jnp.sum(progress.archive.live)
+        first, held = state.push == TINY, progress.held
         # A push straight across a valley comes back. A root's test is cheap, so it has more tries.
         due = held <= (held & -held) * (3 if self.problem.equations else 1)  # at 2ᵏ, or 3 × 2ᵏ too
         eligible = choose(held <= _FEW, (held > 1) & outcome.end.in_valley, due)
         second = self._second_push(progress, state)
         onward = Test(state.entry, choose(stayed & first, second, 0.0))
-        fresh = (outcome.case == Case.NEW) & eligible & ~stayed & (own | ~state.running)
+        fresh = (outcome.case == Case.NEW) & eligible & ~stayed
         state = choose(fresh, Test(outcome.entry, TINY), choose(own, onward, state))
         seen = progress.seen._replace(flat=progress.seen.flat | (stayed & ~first))
         return progress._replace(seen=seen), state

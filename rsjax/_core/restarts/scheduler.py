@@ -7,11 +7,15 @@ the costs of the sources before it. The first source has no limit.
 
 So none can starve. A source that is passed over sees its limit rise as those before it spend, and
 those after it reach their own limits in the end.
+
+With several descents, a restart that is under way counts at the mean cost of its source's others.
+Or else one source would get every descent that falls free before its first bill comes in.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,34 +42,57 @@ class Limit(NamedTuple):
     ratio: float = 0.0  # to the costs of the sources before it
 
 
+class Restarts(NamedTuple):
+    """How many each source has had since the last change."""
+
+    begun: Array  # (sources,)
+    ended: Array  # (sources,)
+
+
 class Costs(NamedTuple):
     """The accounts of all the sources."""
 
     spent: Array  # (sources,) evaluations since the last change
     discounted: Array  # (sources,) the same, discounted
     carried: Array  # (sources,) discounted costs from before that change
+    restarts: Restarts | None = None  # only with several descents
 
 
-def no_costs(sources: int) -> Costs:
+def no_costs(sources: int, descents: int = 1) -> Costs:
     """The accounts before any restart."""
-    return Costs(*[jnp.zeros(sources)] * 3)
+    zeros = jnp.zeros(sources)
+    return Costs(zeros, zeros, zeros, Restarts(zeros, zeros) if descents > 1 else None)
+
+
+def with_restart(costs: Costs, source: Scalar) -> Costs:
+    """The accounts once a restart of this source has begun."""
+    if costs.restarts is None:
+        return costs
+    own = np.arange(len(costs.spent)) == source
+    return costs._replace(restarts=costs.restarts._replace(begun=costs.restarts.begun + own))
 
 
 def charged(costs: Costs, source: Scalar, cost: Scalar, paid: Scalar) -> Costs:
     """The accounts after a restart of this source, which may have `paid` with one more minimum."""
     own = np.arange(len(costs.spent)) == source
     cost, discount = own * jnp.maximum(cost, 1).astype(float), jnp.where(own & paid, 0.5, 1)
-    return Costs(costs.spent + cost, discount * (costs.discounted + cost), discount * costs.carried)
+    return Costs(
+        spent=costs.spent + cost,
+        discounted=discount * (costs.discounted + cost),
+        carried=discount * costs.carried,
+        restarts=costs.restarts and costs.restarts._replace(ended=costs.restarts.ended + own),
+    )
 
 
 def after_change(costs: Costs) -> Costs:
     """The accounts with which the search of a changed landscape begins."""
-    return no_costs(len(costs.spent))._replace(carried=CARRIED * (costs.carried + costs.discounted))
+    fresh = jax.tree.map(jnp.zeros_like, costs)
+    return fresh._replace(carried=CARRIED * (costs.carried + costs.discounted))
 
 
 def next_source(costs: Costs, limits: Sequence[Limit], ready: Sequence[Scalar]) -> Scalar:
     """The index of the source whose turn it is."""
-    credits, ratios = np.transpose(limits)
+    (credits, ratios), costs = np.transpose(limits), _anticipated(costs)
     recent = costs.discounted + LASTING * costs.spent
     stagnant = costs.discounted - PATIENCE * (costs.spent - costs.discounted)
 
@@ -79,3 +106,13 @@ def next_source(costs: Costs, limits: Sequence[Limit], ready: Sequence[Scalar]) 
     )
     neglected = costs.spent + costs.carried < LASTING * before(costs.spent)
     return jnp.max(jnp.stack(ready) * (within_limit | neglected) * np.arange(len(limits)))
+
+
+def _anticipated(costs: Costs) -> Costs:
+    """With the restarts that are under way. The mean of all sources stands in for a first cost."""
+    if costs.restarts is None:
+        return costs
+    begun, ended = costs.restarts
+    overall = jnp.sum(costs.spent) / jnp.maximum(jnp.sum(ended), 1)
+    owed = (begun - ended) * jnp.where(ended > 0, costs.spent / jnp.maximum(ended, 1), overall)
+    return costs._replace(spent=costs.spent + owed, discounted=costs.discounted + owed)

@@ -15,7 +15,9 @@ from rsjax._core.loop.state import NOBODY
 Arrays = dict[str, np.ndarray]
 
 # The names of what a search can do without: the state of its solvers, sources and scheduler.
-WORK_IN_PROGRESS = re.compile(r"(.*search\.)?(stage|bar|restart|solvers|sources|costs)(\..*)?")
+WORK_IN_PROGRESS = re.compile(
+    r"(.*search\.)?(stage|bar|restart|solvers|sources|serial_sources|costs)(\..*)?"
+)
 
 # Parts of names in versions 1 and 2, and what they have become.
 _RENAMED = {

@@ -21,14 +21,15 @@ ONE, TWO = [[0.2, 0.2]], [[0.2, 0.2], [0.8, 0.8]]
 
 
 def after(minima, papers, own=(), evaluations=1):
-    """Whether the source is ready after these ends, and the job that it would propose."""
+    """Whether the source is ready after these ends, and some jobs that it would propose."""
     recipe = recipes.minima(configure([(0, 1)] * 2, budget=40_000))
     source, progress = recipe.sources["growing"], progress_of(recipe.problem, minima, evaluations)
     state = source.init()
     for case, is_own in [(case, False) for case in papers] + [(case, True) for case in own]:
         outcome = outcome_of(recipe.problem, case, [0.5, 0.5])._replace(repelled=np.True_)
         state = source.observe(progress, state, outcome, np.bool_(is_own))[1]
-    return source.is_ready(progress, state), source.propose(progress, state, draws_of(6, 2))[1]
+    jobs = jax.vmap(lambda draws: source.propose(progress, state, draws)[1])(draws_of(200, 6, 2))
+    return source.is_ready(progress, state), jobs
 
 
 @pytest.mark.parametrize(
@@ -47,25 +48,20 @@ def test_it_waits_until_the_papers_restarts_keep_failing(minima, papers, ready):
 
 def test_the_size_follows_its_own_ends_within_the_budget():
     def factor(*arguments):
-        return after(*arguments)[1].rules.population_factor
+        return after(*arguments)[1].rules.population_factor[0]
 
     assert factor(TWO, [], [Case.LOCAL, Case.LOCAL, Case.NEW]) == pytest.approx(4 * 1.4**2 * 0.8)
     assert factor(ONE, [], [Case.LOCAL] * 3) == 32
     assert factor(ONE, [], [Case.LOCAL] * 3, 38_000) == 5
 
 
-def test_a_lone_minimum_never_repels_it_and_captures_it_only_once_confirmed():
-    jobs = [after(ONE, [])[1], after(ONE, [], [Case.KNOWN])[1], after(TWO, [])[1]]
-    assert [job.rules[:2] for job in jobs] == [(False, True), (False, False), (True, False)]
-
-
-def test_of_several_descents_only_one_at_a_time_has_a_large_population():
-    recipe = recipes.minima(configure([(0, 1)] * 2, parallel=8))
-    source, progress = recipe.sources["growing"], progress_of(recipe.problem, TWO)
-    failure = outcome_of(recipe.problem, Case.LOCAL, [0.5, 0.5])._replace(repelled=np.True_)
-    state, _ = source.propose(progress, source.init()._replace(failing=1.0), draws_of(6, 2))
-    ends = [source.observe(progress, state, failure, own)[1] for own in np.array([False, True])]
-    assert [source.is_ready(progress, each) for each in ends] == [False, True]
+def test_a_lone_minimum_neither_repels_nor_captures_it_until_it_is_confirmed():
+    doubted, confirmed, several = (
+        after(*arguments)[1].rules for arguments in [(ONE, []), (ONE, [], [Case.KNOWN]), (TWO, [])]
+    )
+    assert [rules.persistent.mean() for rules in (doubted, confirmed, several)] == [1, 0, 0]
+    assert [rules.repelled.mean() for rules in (doubted, several)] == [0, 1]
+    assert confirmed.repelled.mean() == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_batch_of_a_large_generation_moves_the_population_by_its_share():

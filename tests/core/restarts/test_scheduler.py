@@ -64,3 +64,19 @@ def test_a_change_keeps_what_did_not_pay_in_check_but_a_source_that_waits_waits_
     assert after_a_change(Limit(1_000, 0.1), [0, 1_200]) == 0
     assert after_a_change(Limit(1_000, 0.1), [9_000, 1_200]) == 1
     assert after_a_change(Limit(-1_000, 1), [9_000, 0]) == 0
+
+
+def test_restarts_that_are_under_way_count_at_their_sources_mean_cost():
+    limits, costs, taken = [Limit(), Limit(1_000, 0.0)], scheduler.no_costs(2, descents=8), []
+    costs = scheduler.charged(scheduler.with_restart(costs, 1), 1, 300, False)
+    for _ in range(5):
+        taken.append(scheduler.next_source(costs, limits, [True, True]))
+        costs = scheduler.with_restart(costs, taken[-1])
+    assert taken == [1, 1, 1, 0, 0]  # at 300, 600, 900 and 1,200 of the 1,000
+
+
+def test_a_source_with_no_cost_yet_is_expected_to_cost_what_the_others_do():
+    limits, costs = [Limit(), Limit(1_000, 0.0)], scheduler.no_costs(2, descents=8)
+    for cost, expected in [(900, 1), (1_100, 0)]:
+        known = scheduler.charged(scheduler.with_restart(costs, 0), 0, cost, False)
+        assert scheduler.next_source(scheduler.with_restart(known, 1), limits, [1, 1]) == expected

@@ -48,7 +48,7 @@ def mahalanobis(population, first, second):
     [(1, 6, 1, 1, 15), (2, 8, 2, 1, 17), (3, 10, 2, 1, 19), (5, 13, 3, 2, 21), (20, 26, 5, 3, 33)],
 )
 def test_constants(dimension, offspring, parents, elites, history):
-    ours = recipe_for(dimension).solvers["cmsa"].rates
+    ours = recipe_for(dimension, method="rs-cmsa-esii").solvers["cmsa"].rates
     weights = np.log(parents + 1) - np.log(np.arange(1, parents + 1))
     weights /= weights.sum()
     assert (ours.offspring.sum(), ours.elites.sum(), ours.history) == (offspring, elites, history)
@@ -57,6 +57,11 @@ def test_constants(dimension, offspring, parents, elites, history):
     assert ours.shape_time == pytest.approx(
         1 + dimension * (dimension + 1) * np.sum(weights**2) / 2
     )
+
+
+@pytest.mark.parametrize(("dimension", "parents"), [(1, 2), (2, 3), (5, 5), (20, 9)])
+def test_the_default_method_has_more_parents(dimension, parents):
+    assert np.count_nonzero(recipe_for(dimension).solvers["cmsa"].rates.weights) == parents
 
 
 def test_mutation_has_a_lognormal_step_size_and_covariance_c():

@@ -1,12 +1,18 @@
-"""The six rules that end a restart, each just short of firing and just past it."""
+"""The rules that end a restart, each just short of firing and just past it."""
 
 import jax
 import numpy as np
 import pytest
+from helpers import archive_of
 
+from rsjax._core import recipes
 from rsjax._core.archive.taboo import Taboos
+from rsjax._core.evaluations import nothing_seen
 from rsjax._core.solvers.cmsa import records as stopping
 from rsjax._core.solvers.cmsa.population import fresh_population
+from rsjax._core.solvers.cmsa.stopping import Descent
+from rsjax._core.solvers.interface import Context, Reason, Rules
+from rsjax.functional import configure
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -14,8 +20,8 @@ H = np.array(17)  # the history length at D = 2
 
 
 @jax.jit
-def _record(records, best, median):
-    return stopping.record(records, jax.numpy.stack([median + 1, best, median]), 3, 0.1)
+def _record(records, best, median, width=0.1):
+    return stopping.record(records, jax.numpy.stack([median + 1, best, median]), 3, width)
 
 
 def after(bests, medians=None, calm=10_000):
@@ -94,3 +100,39 @@ def test_6_local_convergence():
     assert not local(13, gap=0.24)
     assert not local(12, gap=0.26)
     assert not local(13, gap=0.26, calm=9)
+
+
+def reason_after(bests, widths, *, streak=0, dimension=2, **options):
+    """Why a descent stops, while a minimum with the value 0 is held."""
+    cmsa = recipes.minima(configure([(0, 1)] * dimension, tol=1e-5, **options)).solvers["cmsa"]
+    centre = np.full(dimension, 0.5)
+    population = fresh_population(centre, bests[-1], widths[-1] / np.sqrt(dimension), 1)
+    records = stopping.fresh_records(population)
+    for best, width in zip(bests, widths, strict=True):
+        records = _record(records, float(best), float(best), width)
+    context = Context(archive_of([centre / 2]), nothing_seen(cmsa.problem), 1, 1e-5, 1e-5)
+    descent = Descent(population, records._replace(streak=streak), Rules(*[np.False_] * 7), centre)
+    return cmsa.stopping(context, descent, population, H, None, False).reason
+
+
+@pytest.mark.parametrize(
+    ("best", "method", "merges"),
+    [(6.0, None, False), (4.0, None, True), (6.0, "rs-cmsa-esii", True)],
+)
+def test_5_in_many_dimensions_a_merge_waits_until_the_value_has_come_halfway(best, method, merges):
+    reason = reason_after([10.0, best], [0.1, 0.1], streak=9, dimension=10, method=method)
+    assert reason == (Reason.NEARING if merges else Reason.NOT_YET)
+
+
+@pytest.mark.parametrize(
+    ("widths", "budget", "ends"),
+    [
+        ((1e-6, 2e-6), 9_000, True),
+        ((1e-6, 2e-6), 10_000, False),  # its 600 generations of 8 are less than half of that
+        ((2e-6, 1e-6), 9_000, False),
+        ((1e-3, 2e-3), 9_000, False),
+    ],
+)
+def test_a_tiny_population_that_creeps_gets_only_half_of_the_budget(widths, budget, ends):
+    reason = reason_after(-np.arange(600.0), np.linspace(*widths, 600), budget=budget)
+    assert reason == (Reason.NO_DESCENT if ends else Reason.NOT_YET)

@@ -89,8 +89,8 @@ class Bfgs(Solver[Search]):
         bottom = descent.point - matmul(descent.slope, descent.factor)
         place, target = self.fold(jnp.stack([descent.point, bottom]))
         entry, certain = self._destination(context, descent, place, target)
-        if (tally := context.seen.jac) is not None:
-            certain &= tally.failures == 0  # or else that minimum may be held a little off
+        if problem.jac:
+            certain &= ~_has_jac_failed(context)  # or else that minimum may be held a little off
         step_back = (rest.point - descent.point) / scale
         left = share_left(problem.geometry, place, step_back, rest.push)
         state = state._replace(
@@ -140,17 +140,22 @@ class Bfgs(Solver[Search]):
         push = pushed(problem.geometry, point, rest.push, normal) * scale
         returning = descents.resumed(problem, descent, rest.point + push, rest.push)
         onward = state._replace(descent=returning, rest=rest)
-        if descent.exact is None:
+        if not problem.jac:
             return onward, end
-        # A gradient that is only a little wrong shows in nothing but steps that fail near the end.
-        # Once it has failed a check, differences finish every descent.
-        assert context.seen.jac is not None
-        doubted = (descent.rejections >= MOST_FAILURES) | (context.seen.jac.failures > 0)
-        stuck = descent.exact & doubted & promising
-        stuck &= (descent.iterations > 0) & ~(tested | proven) & (state.entry < 0)
-        resumed = descents.resumed(problem, descent, descent.point, descent.stride)
-        again = state._replace(descent=resumed._replace(exact=False))
-        return choose(stuck, (again, end._replace(reason=Reason.NOT_YET)), (onward, end))
+        unsettled = promising & ~(tested | proven) & (state.entry < 0)
+        due, again = self._by_differences(context, descent)
+        unfinished = state._replace(descent=again), end._replace(reason=Reason.NOT_YET)
+        return choose(unsettled & due, unfinished, (onward, end))
+
+    def _by_differences(self, context: Context, descent: Descent) -> tuple[Array, Descent]:
+        """Whether a descent with the user's gradient should go on without it, and how it would.
+
+        A gradient that is only a little wrong shows in nothing but steps that fail near the end.
+        Once it has failed a check, differences finish every descent.
+        """
+        doubted = (descent.rejections >= MOST_FAILURES) | _has_jac_failed(context)
+        resumed = descents.resumed(self.problem, descent, descent.point, descent.stride)
+        return descent.exact & doubted & (descent.iterations > 0), resumed._replace(exact=False)
 
     def _rest(self, state: Search, scale: Array) -> Rest:
         """Where the descent is now, with a push that is far longer than the error in that place.
@@ -191,3 +196,9 @@ class Bfgs(Solver[Search]):
         )
         there = (apart < jnp.finfo(place.dtype).eps ** 0.75) & (above >= 0)
         return entry, (descent.iterations > 2) & (aimed | there)
+
+
+def _has_jac_failed(context: Context) -> Array:
+    """Whether the user's gradient has failed a check, in any descent."""
+    assert context.seen.jac is not None
+    return context.seen.jac.failures > 0

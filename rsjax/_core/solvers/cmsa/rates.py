@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+PARENTS = 20  # the paper's μ, in percent of λ
+
 
 class Rates(NamedTuple):
     """The arrays are padded to the largest λ that a search may use."""
@@ -17,11 +19,13 @@ class Rates(NamedTuple):
     history: Any  # H, the paper's tolHistSize
 
 
-def rates(dimension: int, offspring: int, rows: int, *, of_2017: bool = False) -> Rates:
-    """The constants for λ = `offspring`, in batches of so many `rows`."""
+def rates(
+    dimension: int, offspring: int, rows: int, *, percent: int = PARENTS, of_2017: bool = False
+) -> Rates:
+    """The constants for λ = `offspring`, in batches of so many `rows`. μ is this `percent` of λ."""
 
     def parents(size: int) -> int:
-        return max(1, (2 * size + 5) // 10)
+        return max(1, (percent * size + 50) // 100)
 
     def elites(size: int) -> int:
         return max(1, 15 * size // 100) if of_2017 else (size + 9) // 10

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rsjax._core.archive.taboo import Taboos
+from rsjax._core.lengths import TINY
 from rsjax._core.solvers.cmsa.population import Population
-from rsjax._ops.control import Scalar, when, with_row
+from rsjax._ops.control import Scalar, row, when, with_row
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import median
 
@@ -42,15 +43,20 @@ def record(records: Records, values: Array, count: Array, width: Array) -> Recor
     """Note a generation of `count` values, padded with inf."""
     summary = jnp.stack([jnp.min(values), median(values, count), width])
     return records._replace(
-        values=with_row(records.values, records.generation % MEMORY, summary),
+        values=with_row(records.values, _place(records.generation), summary),
         generation=records.generation + 1,
     )
 
 
 def recall(records: Records, ages: Array) -> Array:
     """The records of `ages` generations before the newest."""
-    places = (records.generation - 1 - ages) & (MEMORY - 1)
+    places = _place(records.generation - 1 - ages)
     return records.values.at[places].get(mode="promise_in_bounds")
+
+
+def fall(records: Records, best: Array) -> Array:
+    """How far the `best` value is below the first generation's; inf once that is forgotten."""
+    return jnp.where(records.generation > MEMORY, jnp.inf, records.values[0, 0] - best)
 
 
 def ill_conditioned(population: Population) -> Array:
@@ -61,7 +67,7 @@ def ill_conditioned(population: Population) -> Array:
 
 def stagnant(records: Records, history: Array, batches: Array | int = 1) -> Array:
     """Rule 2: both records are worse at the new end of a long window than at its old end."""
-    window = jnp.minimum(110 * batches + history + records.generation // 5, MEMORY)
+    window = jnp.minimum(110 * batches + history + lax.div(records.generation, 5), MEMORY)
 
     def compare(_: Array) -> Array:
         ages = jnp.arange(_END)
@@ -70,6 +76,12 @@ def stagnant(records: Records, history: Array, batches: Array | int = 1) -> Arra
         return jnp.all(newest > oldest)
 
     return when(records.generation >= window, compare, jnp.array(False))
+
+
+def creeping(records: Records, width: Array) -> Array:
+    """Whether a population of this `width` is tiny, but no narrower than in the oldest record."""
+    oldest = row(records.values, _place(records.generation))[2]
+    return (records.generation > MEMORY) & (oldest < width) & (width < TINY)
 
 
 def converged(records: Records, recent: Array, history: Array | int, resolution: Array) -> Array:
@@ -85,13 +97,9 @@ def arrived(records: Records, recent: Array, gap: Array, resolution: Array) -> A
 
 
 def pinned(records: Records, recent: Array, history: Array, population: Population) -> Array:
-    """Rule 3 without units: the place is settled, and so is the value against its whole fall.
-
-    A descent that has outlasted the memory of its start is judged by the place alone.
-    """
-    first = records.values[0, 0]
-    fall = jnp.where(records.generation > MEMORY, jnp.inf, first - population.best_value)
-    return (population.spread < PINNED) & converged(records, recent, history, PINNED * fall)
+    """Rule 3 without units: the place is settled, and so is the value against its whole fall."""
+    resolution = PINNED * fall(records, population.best_value)
+    return (population.spread < PINNED) & converged(records, recent, history, resolution)
 
 
 def collapsed(population: Population) -> Array:
@@ -128,3 +136,8 @@ def heading_for_local(
     mean_step = jnp.sum(jnp.where(in_window, steps, 0)) / (window - 1)
     settled = (records.generation > window + 2) & (records.calm >= window)
     return settled & (mean_step < threshold * gap)
+
+
+def _place(generation: Array) -> Array:
+    """Its row in the ring, whose length is a power of two."""
+    return generation & (MEMORY - 1)

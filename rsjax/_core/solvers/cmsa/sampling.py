@@ -15,7 +15,7 @@ from rsjax._ops.random import Draws
 
 # A row that is rejected this often keeps its candidate that lies least deep in a region.
 MOST_ROUNDS = 10
-MOST_REGIONS = 256
+MOST_REGIONS = 256  # of a large archive, that a round of sampling is tested against
 
 
 class Generation(NamedTuple):

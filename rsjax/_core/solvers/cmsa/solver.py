@@ -161,7 +161,7 @@ class Cmsa(Solver[Evolution]):
     def _evolved(self, context: Context, state: Evolution, told: Evaluated) -> Evolution:
         """Update the population from the values of its offspring, then apply the stopping rules."""
         problem, rates, (old, records, rules, origin) = self.problem, self.rates, state.descent
-        offspring = self._offspring(state, told)
+        offspring, batches = self._offspring(state, told), self._batches(state)
         population = recombine(
             old,
             offspring,
@@ -169,7 +169,7 @@ class Cmsa(Solver[Evolution]):
             renew=self.renews_elites,
             repaired=self.repairs and not problem.constrained,
             elitist=self._is_elitist(state),
-            batches=self._batches(state),
+            batches=batches,
         )
         if problem.constrained:
             # The rules wait while a descent makes its way, unhindered, to the feasible region.
@@ -191,7 +191,7 @@ class Cmsa(Solver[Evolution]):
             records = tests.watch_merge(records, population, minima, threshold)
         descent = Descent(population, records, rules, origin)
         edge = jnp.any(offspring.violations > 0)
-        stop = self.stopping(context, descent, relative, rates.history, edge)
+        stop = self.stopping(context, descent, relative, rates.history, batches, edge)
         state = state._replace(
             descent=descent, generation=sampling.undrawn(*state.generation[:2]), stop=stop
         )

@@ -1,4 +1,4 @@
-"""The rules that end a descent of the evolution strategy: the paper's six, and three more."""
+"""The rules that end a descent of the evolution strategy: the paper's six, and four more."""
 
 import dataclasses
 from typing import NamedTuple
@@ -40,25 +40,31 @@ class Stopping:
     longest_history: int  # H at the smallest λ
     merge_threshold: float | None  # T_merge of rule 5
     local_threshold: float | None  # c_local of rule 6
-    merges_contracted: bool = False  # whether rule 5 waits until a population has contracted
+    merges_halfway: bool = False  # whether rule 5 waits until the value is halfway to the minimum's
     hurried: bool = False  # whether to trade the precision of a place for speed
     hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
     explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
     grows: bool = False  # whether they may set `Rules.population_factor`
 
     def __call__(
-        self, context: Context, descent: Descent, relative: Population, history: Array, edge: Array
+        self,
+        context: Context,
+        descent: Descent,
+        relative: Population,
+        history: Array,
+        batches: Array | None,
+        edge: Array,
     ) -> Stop:
         """The first rule that fires.
 
-        `relative` is the population in units of the local scale, and `edge` is whether some of
-        its last offspring were infeasible.
+        `relative` is the population in units of the local scale, and so many `batches` make one of
+        its generations. `edge` is whether some of its last offspring were infeasible.
         """
         population, records, rules, _ = descent
         recent = tests.recall(records, jnp.arange(self.longest_history))[:, 0]
         degenerate = tests.ill_conditioned(population) & tests.ill_conditioned(relative)
-        batches = rules.population_factor.astype(int) if self.grows else 1
-        stalled = degenerate | tests.stagnant(records, history, batches)
+        patience = 1 if batches is None else batches.astype(int)
+        stalled = degenerate | tests.stagnant(records, history, patience)
         converged = self._converged(context, records, relative, recent, history)
         converged |= tests.collapsed(relative)
         at_rest = degenerate | (converged & ~stalled)
@@ -76,6 +82,10 @@ class Stopping:
             if self.explores:
                 slow |= self._captured(context, descent)
             fired[Reason.ABANDONED] = slow
+        if self.grows:
+            # Along a sharp ridge it can gain a little for ever, and no other restart gets a turn.
+            greedy = 2 * self.problem.rows * records.generation > self.problem.budget
+            fired[Reason.NO_DESCENT] = greedy & tests.creeping(records, relative.spread)
         if self.hands_over:
             narrow = population.spread < rules.handover * jnp.minimum(records.first_spread, 1)
             free = (records.calm > 0) & (population.best_value < jnp.inf)
@@ -128,10 +138,10 @@ class Stopping:
         no_better &= context.seen.noise == 0
         apart = self.problem.geometry.differ_in_an_integer(population.best_point, point[None])[0]
         due = tests.merge_due(records, history)
-        if self.merges_contracted:
+        if self.merges_halfway:
             # From high up, any line leads downhill. A merge from there raises d̂, and so brings the
             # next one sooner, until no restart gets anywhere.
-            due &= population.spread < records.first_spread
+            due &= best - value < tests.fall(records, best)
         return due & no_better & (best < jnp.inf) & ~apart
 
     def _captured(self, context: Context, descent: Descent) -> Array:

@@ -57,7 +57,7 @@ class Descent(NamedTuple):
     slow_steps: Scalar
     climbs: Scalar
     iterations: Scalar  # points accepted
-    exact: Scalar | None = None  # whether the user's Jacobian, if it is in use, has not failed yet
+    exact: Scalar | None  # only with the user's Jacobian: whether that has not failed yet
 
     @property
     def is_aimed(self) -> Array:
@@ -89,6 +89,7 @@ def init(problem: Problem[Box], point: Array, radius: Array) -> Descent:
         slow_steps=zero,
         climbs=zero,
         iterations=zero,
+        exact=jnp.array(True) if problem.jac else None,
     )
 
 

@@ -42,8 +42,6 @@ class Marquardt(Solver[Search]):
 
     def init(self, job: Job, last: Search | None) -> Search:
         descent = descents.init(self.problem, job.point, job.width)
-        if self.problem.jac:
-            descent = descent._replace(exact=jnp.array(True))
         test = vanishing.init(self.problem)
         return Search(descent, job.rules.persistent, jnp.array(False), test, jnp.array(-1, int))
 
