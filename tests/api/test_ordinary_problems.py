@@ -149,9 +149,9 @@ def test_equal_bounds_fix_a_variable():
 def test_more_minima_than_a_fresh_archive_holds_and_the_chance_of_more_on_the_way():
     short, long = (solve("grid", [(-5.4, 5.4)] * 2, seeds=4, budget=b) for b in (6_000, 200_000))
     for result in short:
-        assert len(result.minima) < len(GRID)
-        assert result.chance_of_more > 0.5
+        assert result.chance_of_more > 1 - len(result.minima) / len(GRID) > 0
         assert "There may be more" in result.message
+    assert np.mean([result.chance_of_more for result in short]) > 0.5
     assert_all_find(long, GRID)
     for result in long:
         assert result.chance_of_more < 0.05
