@@ -24,18 +24,23 @@ CALL = """
 import time, rsjax
 rsjax.minimize  # the imports are not timed
 began = time.perf_counter()
-rsjax.minimize(lambda x: (x[0]**2 + x[1] - {})**2 + (x[0] + x[1]**2 - 7)**2, [(-6, 6)] * 2)
+rsjax.minimize(lambda x: (x[0]**2 + x[1] - {})**2 + (x[0] + x[1]**2 - 7)**2, [(-6, 6)] * 2, {})
 print(time.perf_counter() - began)
 """
 RUNS = 16
 
 
-def first_calls(package: Path) -> list[float]:
-    """Seconds in three new processes: with an empty cache, again, and with an edited objective."""
+def in_new_processes(package: Path, *programs: str) -> list[float]:
+    """The seconds that each prints. They share a cache, which is empty at first."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(package), "RSJAX_CACHE_DIR": cache}
-        commands = [[sys.executable, "-c", CALL.format(number)] for number in (11, 11, 10)]
+        commands = [[sys.executable, "-c", program] for program in programs]
         return [float(subprocess.check_output(c, env=environment, cwd=cache)) for c in commands]
+
+
+def first_calls(package: Path) -> list[float]:
+    """With an empty cache, again, and with an edited objective."""
+    return in_new_processes(package, *(CALL.format(number, "") for number in (11, 11, 10)))
 
 
 def warm_seconds(work: Callable[[], object]) -> float:
@@ -50,6 +55,13 @@ def time_first_calls(commit: str) -> None:
     print_row("The README's first call", "Seconds", f"In first calls of {commit}", header=True)
     for name, seconds in zip(["Empty cache", "Again", "Edited objective"], now, strict=True):
         print_row(name, f"{seconds:.1f}", f"{seconds / then[0]:.2f}")
+
+
+def time_descents(widths: tuple[int, ...] = (1, 8, 64, 256)) -> None:
+    programs = [CALL.format(11, f"parallel={width}, budget=1_000") for width in widths]
+    times = np.median([[in_new_processes(ROOT, p)[0] for p in programs] for _ in range(3)], axis=0)
+    print_row("A first call", *(f"K = {width}" for width in widths), header=True)
+    print_row("Seconds", *(f"{seconds:.1f}" for seconds in times))
 
 
 def time_vmap(number: int) -> None:
@@ -93,6 +105,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="HEAD", help="to compare first calls with")
     time_first_calls(parser.parse_args().commit)
+    print()
+    time_descents()
     print()
     print_row("Problem", "`jit(vmap(functional.run))`", f"`batch_size={RUNS}`", header=True)
     for number in (4, 7, 13, 19):
