@@ -82,7 +82,11 @@ class Isolation(Source[Test]):
         return choose(jnp.sum(squared_norm(steps) < LOCAL**2) > _FEW, TINY / _LEEWAY**2, LOCAL)
 
     def _has_stayed_away(self, progress: Progress, test: Test, outcome: Outcome) -> Array:
-        """Whether the restart ended as low as the minimum, and about as far off as it began."""
+        """Whether the restart ended as low as the minimum, and about as far off as it began.
+
+        In a valley whose floor slopes it may instead end lower, however far off. A `tol` would
+        have dropped such a minimum.
+        """
         geometry, tolerance, end = self.problem.geometry, self.problem.tolerance, outcome.end
         archive = progress.archive
         point, value, uncertainty = row(
@@ -90,9 +94,10 @@ class Isolation(Source[Test]):
         )
         step_back = geometry.steps_to(end.point, point[None])[0]
         left = share_left(geometry, point, step_back, test.push)
-        level = outcome.is_global
+        level, lower = outcome.is_global, False
         if not self.problem.equations:  # all roots are level, but minima may be kept `within`
             error = uncertainty.margin(squared_norm(step_back)) + end.uncertainty.error
             tie = tolerance.at(progress.seen.value) + tolerance.if_adaptive(error)
             level = jnp.abs(end.value - value) <= tie
-        return level & (left > 1 / _LEEWAY) & (left < _LEEWAY)
+            lower = tolerance.adaptive & end.in_valley & (end.value < value - tie)
+        return (left > 1 / _LEEWAY) & (lower | (level & (left < _LEEWAY)))
