@@ -28,7 +28,7 @@ from rsjax._core.restarts.scheduler import Limit
 from rsjax._core.solvers.bfgs.fold import Fold
 from rsjax._core.solvers.bfgs.solver import Bfgs
 from rsjax._core.solvers.cmsa import subpopulations
-from rsjax._core.solvers.cmsa.rates import PARENTS, rates
+from rsjax._core.solvers.cmsa.rates import rates
 from rsjax._core.solvers.cmsa.solver import Cmsa
 from rsjax._core.solvers.cmsa.stopping import Stopping
 from rsjax._core.solvers.cmsa.subpopulations import Subpopulations
@@ -46,7 +46,6 @@ STAGNATION, HOPPING_SHARE, FEW_VARIABLES = 2_000, 0.88, 5
 # A source that only reaches what the others tend to miss may cost this share of their cost.
 HELPING = 0.5
 
-MANY_PARENTS = 35  # μ in percent of λ, where populations grow: more parents average over ripples
 HANDOVER = 0.1  # BFGS tries to finish a population that is down to this share of its first width
 
 MEMORY = 4  # time steps for which a lost minimum is sought
@@ -60,12 +59,14 @@ def minima(config: Config) -> Recipe:
     """The search for the minima of a landscape that stands still."""
     if config.method.subpopulations > 1:
         return _with_subpopulations(config)
+    has_all_sources = config.method.scouting and config.method.newton
     # Along a boundary, descents fail on smooth problems too. So there that is no sign of ripples.
-    grows = config.method.scouting and config.method.newton and not config.constrained
+    grows = has_all_sources and not config.constrained
     recipe = _with_solvers(
         config,
         measures_noise=config.method.adaptive_tol,
         grows=grows,
+        drops_creeping=has_all_sources,
         merges_halfway=grows and config.dimension > FEW_VARIABLES,
     )
     _add_repelled(recipe, config)
@@ -154,7 +155,7 @@ def _evolution_strategy(
         dimension,
         config.first_offspring,
         config.rows,
-        percent=MANY_PARENTS if grows else PARENTS,
+        many_parents=grows,
         of_2017=method.subpopulations > 1,
     )
     # Progress in a generation falls with the dimension, and so should the bar of rule 6.

@@ -16,7 +16,7 @@ DECADES = np.array([(u, v) for u in (1e-6, 1e-3, 1) for v in (1e-6, 1e-3, 1)])
 
 
 def switch(x, rate):
-    return jnp.sum((np.array([1, rate]) * (3 / (1 + x[::-1] ** 3) - x)) ** 2)
+    return jnp.sum((jnp.array([1, rate]) * (3 / (1 + x[::-1] ** 3) - x)) ** 2)
 
 
 PLANES = {
@@ -218,8 +218,8 @@ def test_a_minimum_that_turns_up_late_brings_a_warning(opens_at, warns):
     assert ("second half" in result.message) == ("may be more" in result.message) == warns
 
 
-@pytest.mark.parametrize("rate", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize("rate", [1e5, 1e6, 1e7, 1e8, 1e9, 1e10])
 def test_a_point_on_the_floor_of_a_valley_too_narrow_to_follow_is_no_success(rate):
-    result = rsjax.minimize(switch, [(0, 4)] * 2, (rate,), budget=20_000, jit=False)
-    misses = np.abs(result.minima[:, None] - np.array(STATES)[None]).max(axis=2).min(axis=1)
-    assert misses.max() < 1e-3 or (not result.success and "not converged" in result.message)
+    for result in rsjax.minimize_many(switch, [(0, 4)] * 2, (rate,), seeds=range(16), jit=True):
+        misses = np.abs(result.minima[:, None] - np.array(STATES)[None]).max(axis=2).min(axis=1)
+        assert misses.max() < 1e-3 or (not result.success and "not converged" in result.message)

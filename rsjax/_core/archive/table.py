@@ -95,15 +95,15 @@ def default_taboo_distance(archive: Archive, percentile: int) -> Array:
     return jnp.where(jnp.any(live), quantile(archive.taboo_distances, live, percentile / 100), 1)
 
 
-def after_known(archive: Archive, entry: Array, new_share: float) -> Array:
-    """Case II, eq. 5: the minimum that was found again repels more, and the others less."""
-    others = jnp.maximum(jnp.sum(archive.live, dtype=float) - 1, 1)
+def after_known(archive: Archive, held: Array, entry: Array, new_share: float) -> Array:
+    """Case II, eq. 5: the minimum that was found again repels more, and the others `held` less."""
+    others = jnp.maximum(held - 1, 1)
     return jnp.where(jnp.arange(len(archive.values)) == entry, 1, -(1 - new_share) / others)
 
 
-def after_local(archive: Archive, global_share: float) -> Array:
-    """Case III, eq. 6: no global minimum was reached, so all repel less."""
-    return -global_share / jnp.maximum(jnp.sum(archive.live, dtype=float), 1)
+def after_local(held: Array, global_share: float) -> Array:
+    """Case III, eq. 6: no global minimum was reached, so all that are `held` repel less."""
+    return -global_share / jnp.maximum(held, 1)
 
 
 def after_hits(archive: Archive, hits: Array, since: Array, new_share: float) -> Array:

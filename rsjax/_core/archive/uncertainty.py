@@ -23,6 +23,14 @@ class Uncertainty(NamedTuple):
     error: Array  # how far the true minimum may be from the value held
     curvature: Array  # the least rise over squared distance that the descent has seen
 
+    def no_steeper_than(self, curvature: Array) -> "Uncertainty":
+        """For a comparison with a minimum of this curvature, in which the flatter one counts.
+
+        An end's own curvature could excuse any value if it was read across a narrow valley, or on a
+        steep slope that a bound cuts off.
+        """
+        return self._replace(curvature=jnp.minimum(self.curvature, curvature))
+
     def margin(self, squared_distance: Array | float) -> Array:
         """By how much a better minimum at this distance may differ and still tie."""
         return self.error + self.curvature * TIE**2 * squared_distance

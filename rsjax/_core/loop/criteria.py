@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from rsjax._core.archive import table
+from rsjax._core.archive.table import Archive
 from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, is_blurred, is_noisy
 from rsjax._core.evaluations import Seen
 from rsjax._core.geometry import Box, Cube
 from rsjax._core.lengths import LOCAL, RESOLVED, TINY
 from rsjax._core.problem import Problem
 from rsjax._core.solvers.interface import Context, End, Reason, resolution
-from rsjax._ops.control import Scalar, choose
+from rsjax._ops.control import Scalar, choose, row
 
 
 class Neighbour(NamedTuple):
@@ -35,15 +36,18 @@ class Minima:
     def admit(self, context: Context, end: End) -> tuple[Context, Array]:
         """Drop the minima that an end beats, and say whether it is good enough to keep."""
         problem, archive, seen = self.problem, context.archive, context.seen
-        value = choose(_is_at_rest(end) | (end.reason == Reason.STALLED), end.value, jnp.inf)
+        value = choose(_is_finished(end), end.value, jnp.inf)
         best = jnp.minimum(seen.best_end, value)
         seen = seen._replace(best_end=best, noise=_noise_at_the_best(seen, end, value))
         tolerance = seen.equal_within(problem.tolerance)
+        if problem.tolerance.adaptive is not None:
+            curvature = _curvature_at_the_best(archive, end, value)
 
         def limit(uncertainty: Uncertainty, points: Array) -> Array:
             if problem.tolerance.adaptive is None:
                 return best + tolerance
-            margin = uncertainty.margin(problem.geometry.squared_gaps(seen.point, points))
+            apart = problem.geometry.squared_gaps(seen.point, points)
+            margin = uncertainty.no_steeper_than(curvature).margin(apart)
             return best + tolerance + problem.tolerance.if_adaptive(margin)
 
         beaten = archive.values >= limit(archive.uncertainty, archive.points) + problem.within
@@ -62,11 +66,8 @@ class Minima:
             return False
         gaps = self.problem.geometry.squared_gaps(end.point, archive.points)
         gap = jnp.min(jnp.where(archive.live | archive.runners_up, gaps, 1))
-        # On a steep slope that a bound cuts off, its own curvature would excuse any value.
         curvature = jnp.min(jnp.where(archive.live, archive.uncertainty.curvature, jnp.inf))
-        flatter = end.uncertainty._replace(
-            curvature=jnp.minimum(curvature, end.uncertainty.curvature)
-        )
+        flatter = end.uncertainty.no_steeper_than(curvature)
         near = end.value - context.seen.best_end < flatter.near_margin(gap)
         return adaptive & _is_at_rest(end) & near
 
@@ -122,12 +123,8 @@ class Minima:
         if tolerance.adaptive is not None:
             far = choose(is_blurred(same.squared_distance, curvature, error), LOCAL, far)
             far = choose(context.seen.noise > 0, 100 * RESOLVED, far)
-        at_rest = _is_at_rest(end)
-        if self.problem.constrained:
-            at_rest |= end.reason == Reason.STALLED
-        return (
-            at_rest & (jnp.abs(same.value - end.value) <= error) & (same.squared_distance > far**2)
-        )
+        level = jnp.abs(same.value - end.value) <= error
+        return _is_finished(end) & level & (same.squared_distance > far**2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +161,18 @@ class Roots:
 
 def _is_at_rest(end: End) -> Array:
     return (end.reason == Reason.CONVERGED) | (end.reason == Reason.PLATEAU)
+
+
+def _is_finished(end: End) -> Array:
+    """Whether the descent has gone as far as it could."""
+    return _is_at_rest(end) | (end.reason == Reason.STALLED)
+
+
+def _curvature_at_the_best(archive: Archive, end: End, value: Array) -> Array:
+    """That of the lowest minimum held, unless an end with this `value` is clearly lower."""
+    values = jnp.where(archive.live, archive.values, jnp.inf)
+    lowest, (error, curvature) = row((values, archive.uncertainty), jnp.argmin(values))
+    return choose(value < lowest - error, end.uncertainty.curvature, curvature)
 
 
 def _noise_at_the_best(seen: Seen, end: End, value: Array) -> Array:

@@ -82,11 +82,7 @@ class Isolation(Source[Test]):
         return choose(jnp.sum(squared_norm(steps) < LOCAL**2) > _FEW, TINY / _LEEWAY**2, LOCAL)
 
     def _has_stayed_away(self, progress: Progress, test: Test, outcome: Outcome) -> Array:
-        """Whether the restart ended as low as the minimum, and about as far off as it began.
-
-        In a valley whose floor slopes it may instead end lower, however far off. A `tol` would
-        have dropped such a minimum.
-        """
+        """Whether the restart ended as low as the minimum, and about as far off as it began."""
         geometry, tolerance, end = self.problem.geometry, self.problem.tolerance, outcome.end
         archive = progress.archive
         point, value, uncertainty = row(
@@ -94,10 +90,9 @@ class Isolation(Source[Test]):
         )
         step_back = geometry.steps_to(end.point, point[None])[0]
         left = share_left(geometry, point, step_back, test.push)
-        level, lower = outcome.is_global, False
+        level = outcome.is_global
         if not self.problem.equations:  # all roots are level, but minima may be kept `within`
             error = uncertainty.margin(squared_norm(step_back)) + end.uncertainty.error
             tie = tolerance.at(progress.seen.value) + tolerance.if_adaptive(error)
             level = jnp.abs(end.value - value) <= tie
-            lower = tolerance.adaptive & end.in_valley & (end.value < value - tie)
-        return (left > 1 / _LEEWAY) & (lower | (level & (left < _LEEWAY)))
+        return level & (left > 1 / _LEEWAY) & (left < _LEEWAY)

@@ -45,8 +45,8 @@ class Repelled(Source[Array]):
             hits, since = _hits(progress, outcome), progress.evaluations - 1
             exponents = table.after_hits(archive, hits, since, self.new_share)
         else:
-            known = table.after_known(archive, outcome.entry, self.new_share)
-            local = table.after_local(archive, self.global_share)
+            known = table.after_known(archive, progress.held, outcome.entry, self.new_share)
+            local = table.after_local(progress.held, self.global_share)
             exponents = (case == Case.KNOWN) * known + (case == Case.LOCAL) * local
         return progress._replace(
             archive=table.adapted(archive, outcome.repelled * exponents)

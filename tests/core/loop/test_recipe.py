@@ -11,9 +11,12 @@ from helpers import assert_same_points
 
 from rsjax import functional
 from rsjax._core import recipes
+from rsjax._core.loop.criteria import Minima
+from rsjax._core.loop.recipe import Recipe
 from rsjax._core.machine import Machine
 from rsjax._core.problem import Problem
 from rsjax._core.restarts.interface import Source
+from rsjax._core.restarts.multistart import Multistart
 from rsjax._core.solvers.interface import Job, Reason, Request, Solver, no_end
 from rsjax._ops.control import choose, row
 
@@ -93,3 +96,21 @@ def test_a_toy_solver_and_source_join_the_default_method(form):
     spent = dict(zip(with_toys(config).sources, state.costs.spent, strict=True))
     assert 0 < np.max(state.archive.found_at) <= spent["corners"] < state.evaluations == 2_001
     assert spent["multistart"] > 0
+
+
+@pytest.mark.parametrize(("serial", "tries"), [(False, 4), (True, [4, 4, 4])])
+def test_descents_share_a_source_unless_it_is_serial(serial, tries):
+    def with_corners(config):
+        recipe = Recipe(Minima(recipes.minima(config).problem), config.capacity)
+        recipe.add_solver("compass", CompassSearch(recipe.problem))
+        job = recipe.job("compass", width=0.01)
+        recipe.add_source("multistart", Multistart(recipe.problem, job))
+        recipe.add_source("corners", type("Corners", (Corners,), {"is_serial": serial})(job))
+        return recipe
+
+    config = functional.configure([(0, 1)] * 2, budget=5_000, tol=1e-9, parallel=3)
+    machine = Machine.of("corners", with_corners)
+    state = jax.jit(lambda key: machine.run(config, needles, machine.blank(config, key), 5_000))(
+        np.zeros(2, np.uint32)
+    )
+    assert state.all_sources["corners"].tolist() == tries

@@ -12,24 +12,20 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize(
-    ("away", "value", "in_valley", "tol", "flat"),
+    ("away", "value", "flat"),
     [
-        (1, 0.0, False, None, True),
-        (0.01, 0.0, True, None, False),  # it came back
-        (20, 0.0, True, None, False),  # it reached another minimum
-        (20, -1.0, True, None, True),  # it slid down the floor
-        (20, -1.0, False, None, False),
-        (20, -1.0, True, 1e-5, False),
-        (1, 1.0, True, None, False),
+        (1, 0.0, True),
+        (0.01, 0.0, False),  # it came back
+        (20, 0.0, False),  # it reached another minimum
+        (1, 1.0, False),  # it reached a local one
     ],
 )
-def test_a_minimum_is_not_isolated_if_both_stay_away(away, value, in_valley, tol, flat):
-    source = recipes.minima(configure([(0, 1)] * 2, tol=tol)).sources["isolation"]
+def test_a_minimum_is_not_isolated_if_both_stay_away(away, value, flat):
+    source = recipes.minima(configure([(0, 1)] * 2)).sources["isolation"]
     progress = progress_of(source.problem, [[0.5, 0.5], [0.1, 0.1]])
     state = source.init()._replace(push=np.float64(1e-4))
     for push in (1e-4, 2e-2):
         outcome = outcome_of(source.problem, Case.KNOWN, [0.5 + away * push, 0.5], value)
-        outcome = outcome._replace(end=outcome.end._replace(in_valley=in_valley))
         if source.is_ready(progress, state):
             progress, state = source.observe(progress, state, outcome, np.True_)
     assert progress.seen.flat == flat

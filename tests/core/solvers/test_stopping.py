@@ -38,8 +38,10 @@ def stretched(ratio, step_size=1.0):
     )
 
 
-def test_1_condition_number():
-    fired = [bool(stopping.ill_conditioned(stretched(ratio))) for ratio in (1, 5e6, 2e7)]
+@pytest.mark.parametrize(("thorough", "limit"), [(False, 1e7), (True, 1e14)])
+def test_1_condition_number(thorough, limit):
+    populations = [stretched(ratio) for ratio in (1, limit / 2, limit * 2)]
+    fired = [bool(stopping.ill_conditioned(each, each, thorough)) for each in populations]
     assert fired == [False, False, True]
 
 

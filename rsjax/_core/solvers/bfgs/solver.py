@@ -142,20 +142,17 @@ class Bfgs(Solver[Search]):
         onward = state._replace(descent=returning, rest=rest)
         if not problem.jac:
             return onward, end
-        unsettled = promising & ~(tested | proven) & (state.entry < 0)
-        due, again = self._by_differences(context, descent)
-        unfinished = state._replace(descent=again), end._replace(reason=Reason.NOT_YET)
-        return choose(unsettled & due, unfinished, (onward, end))
-
-    def _by_differences(self, context: Context, descent: Descent) -> tuple[Array, Descent]:
-        """Whether a descent with the user's gradient should go on without it, and how it would.
-
-        A gradient that is only a little wrong shows in nothing but steps that fail near the end.
-        Once it has failed a check, differences finish every descent.
-        """
+        # A gradient that is only a little wrong shows in nothing but steps that fail near the end.
+        # Then differences finish the descent, as they do every one once it has failed a check.
         doubted = (descent.rejections >= MOST_FAILURES) | _has_jac_failed(context)
-        resumed = descents.resumed(self.problem, descent, descent.point, descent.stride)
-        return descent.exact & doubted & (descent.iterations > 0), resumed._replace(exact=False)
+        unsettled = promising & ~(tested | proven) & (state.entry < 0) & (descent.iterations > 0)
+        again = descents.resumed(problem, descent, descent.point, descent.stride)
+        unfinished = state._replace(descent=again._replace(exact=False))
+        return choose(
+            descent.exact & doubted & unsettled,
+            (unfinished, end._replace(reason=Reason.NOT_YET)),
+            (onward, end),
+        )
 
     def _rest(self, state: Search, scale: Array) -> Rest:
         """Where the descent is now, with a push that is far longer than the error in that place.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-PARENTS = 20  # the paper's μ, in percent of λ
+PARENTS, MANY_PARENTS = 20, 35  # μ in percent of λ: the paper's, and one that averages over ripples
 
 
 class Rates(NamedTuple):
@@ -20,12 +20,12 @@ class Rates(NamedTuple):
 
 
 def rates(
-    dimension: int, offspring: int, rows: int, *, percent: int = PARENTS, of_2017: bool = False
+    dimension: int, offspring: int, rows: int, *, many_parents: bool = False, of_2017: bool = False
 ) -> Rates:
-    """The constants for λ = `offspring`, in batches of so many `rows`. μ is this `percent` of λ."""
+    """The constants for λ = `offspring`, in batches of so many `rows`."""
 
     def parents(size: int) -> int:
-        return max(1, (percent * size + 50) // 100)
+        return max(1, ((MANY_PARENTS if many_parents else PARENTS) * size + 50) // 100)
 
     def elites(size: int) -> int:
         return max(1, 15 * size // 100) if of_2017 else (size + 9) // 10

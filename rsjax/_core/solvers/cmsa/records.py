@@ -9,7 +9,7 @@ from jax import Array, lax
 from rsjax._core.archive.taboo import Taboos
 from rsjax._core.lengths import TINY
 from rsjax._core.solvers.cmsa.population import Population
-from rsjax._ops.control import Scalar, row, when, with_row
+from rsjax._ops.control import Scalar, choose, when, with_row
 from rsjax._ops.linalg import squared_norm
 from rsjax._ops.order import median
 
@@ -48,7 +48,7 @@ def record(records: Records, values: Array, count: Array, width: Array) -> Recor
     )
 
 
-def recall(records: Records, ages: Array) -> Array:
+def recall(records: Records, ages: Array | int) -> Array:
     """The records of `ages` generations before the newest."""
     places = _place(records.generation - 1 - ages)
     return records.values.at[places].get(mode="promise_in_bounds")
@@ -59,10 +59,15 @@ def fall(records: Records, best: Array) -> Array:
     return jnp.where(records.generation > MEMORY, jnp.inf, records.values[0, 0] - best)
 
 
-def ill_conditioned(population: Population) -> Array:
-    """Rule 1. The limit is 1e14 in float64; a NaN exceeds it."""
+def ill_conditioned(population: Population, relative: Population, thorough: Scalar) -> Array:
+    """Rule 1, which must hold both in the cube and `relative` to the local scale.
+
+    The limit is 1e14 in float64; a NaN exceeds it. A `thorough` descent goes on until the factor of
+    C is that ill-conditioned.
+    """
     limit = 1e14 if population.mean.dtype == jnp.float64 else 1e8
-    return ~(population.condition <= limit)
+    condition = jnp.fmin(population.condition, relative.condition)
+    return ~(condition <= choose(thorough, limit**2, limit))
 
 
 def stagnant(records: Records, history: Array, batches: Array | int = 1) -> Array:
@@ -80,7 +85,7 @@ def stagnant(records: Records, history: Array, batches: Array | int = 1) -> Arra
 
 def creeping(records: Records, width: Array) -> Array:
     """Whether a population of this `width` is tiny, but no narrower than in the oldest record."""
-    oldest = row(records.values, _place(records.generation))[2]
+    oldest = recall(records, MEMORY - 1)[2]
     return (records.generation > MEMORY) & (oldest < width) & (width < TINY)
 
 

@@ -45,6 +45,7 @@ class Stopping:
     hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
     explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
     grows: bool = False  # whether they may set `Rules.population_factor`
+    drops_creeping: bool = False  # whether such a descent may have only half of the budget
 
     def __call__(
         self,
@@ -62,10 +63,11 @@ class Stopping:
         """
         population, records, rules, _ = descent
         recent = tests.recall(records, jnp.arange(self.longest_history))[:, 0]
-        degenerate = tests.ill_conditioned(population) & tests.ill_conditioned(relative)
+        thorough = self._is_thorough(context, population)
+        degenerate = tests.ill_conditioned(population, relative, thorough)
         patience = 1 if batches is None else batches.astype(int)
         stalled = degenerate | tests.stagnant(records, history, patience)
-        converged = self._converged(context, records, relative, recent, history)
+        converged = self._converged(context, records, relative, recent, history, thorough)
         converged |= tests.collapsed(relative)
         at_rest = degenerate | (converged & ~stalled)
         if self.problem.constrained and self.hands_over:
@@ -82,8 +84,9 @@ class Stopping:
             if self.explores:
                 slow |= self._captured(context, descent)
             fired[Reason.ABANDONED] = slow
-        if self.grows:
+        if self.drops_creeping:
             # Along a sharp ridge it can gain a little for ever, and no other restart gets a turn.
+            # It is still on its way, so it has no end to classify.
             greedy = 2 * self.problem.rows * records.generation > self.problem.budget
             fired[Reason.NO_DESCENT] = greedy & tests.creeping(records, relative.spread)
         if self.hands_over:
@@ -96,6 +99,17 @@ class Stopping:
             first = jnp.where(fires, reason, first)
         return Stop(first, at_rest)
 
+    def _is_thorough(self, context: Context, population: Population) -> Scalar:
+        """Whether the descent must go on until rounding stops it.
+
+        Steep walls can hide the slope of a valley's floor. With no `tol` to say that the slope does
+        not matter, a descent that beats all earlier ends must show that it is at rest.
+        """
+        adaptive = self.problem.tolerance.adaptive
+        if adaptive is None or self.hurried:
+            return False
+        return adaptive & (population.best_value < context.seen.best_end)
+
     def _converged(
         self,
         context: Context,
@@ -103,6 +117,7 @@ class Stopping:
         relative: Population,
         recent: Array,
         history: Array,
+        thorough: Scalar,
     ) -> Array:
         """Rule 3. Without a `tol` the limit is the noise, or the rounding, or else the width."""
         tolerance, best, span = self.problem.tolerance, relative.best_value, context.tolerance / 10
@@ -117,9 +132,7 @@ class Stopping:
         if self.hurried:
             pinned = (relative.spread < 10 * PINNED) & (records.generation >= history)
         else:
-            # Steep walls can hide the slope of a valley's floor, so the best end of all goes on.
-            pinned = tests.pinned(records, recent, history, relative)
-            pinned &= best >= context.seen.best_end
+            pinned = tests.pinned(records, recent, history, relative) & ~thorough
         return converged | (tolerance.adaptive & pinned)
 
     def _nearing(self, context: Context, descent: Descent, history: Array) -> Array:
