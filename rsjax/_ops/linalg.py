@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,9 +25,13 @@ def matmul(left: ArrayLike, right: ArrayLike) -> Array:
         return lax.platform_dependent(left, right, cpu=_row_by_row, default=_product)
     if len(right) > _UNROLL:
         return _product(left, right)
-    lead = (None,) * (left.ndim - 1)
-    terms = (left[..., k, None] * right[k][lead] for k in range(len(right)))
-    return functools.reduce(operator.add, terms)
+    terms = map(operator.mul, _slices(left.reshape(-1, len(right)), 1), _slices(right, 0))
+    return functools.reduce(operator.add, terms).reshape(*left.shape[:-1], right.shape[1])
+
+
+def _slices(array: Array, axis: int) -> Sequence[Array]:
+    """Along an axis, which each of them keeps. One split traces faster than many indexings."""
+    return lax.split(array, (1,) * array.shape[axis], axis)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -45,7 +50,7 @@ def total(terms: Array) -> Array:
     """The sum over the last axis."""
     if terms.shape[-1] > _UNROLL:
         return jnp.sum(terms, axis=-1)
-    return functools.reduce(operator.add, (terms[..., k] for k in range(terms.shape[-1])))
+    return functools.reduce(operator.add, _slices(terms, terms.ndim - 1)).squeeze(-1)
 
 
 def squared_norm(vectors: Array) -> Array:
@@ -63,8 +68,8 @@ def squared_distances(rows: Array, columns: Array) -> Array:
     if len(columns) > _UNROLL:
         squares = squared_norm(rows)[:, None] + jnp.sum(columns**2, axis=0)[None]
         return jnp.maximum(squares - 2 * matmul(rows, columns), 0)
-    terms = ((rows[:, k, None] - columns[k][None]) ** 2 for k in range(len(columns)))
-    return functools.reduce(operator.add, terms)
+    gaps = map(operator.sub, _slices(rows, 1), _slices(columns, 0))
+    return functools.reduce(operator.add, (gap**2 for gap in gaps))
 
 
 def damped_least_squares(rows: Array, target: Array, damping: Array) -> Array:

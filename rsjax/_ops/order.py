@@ -8,11 +8,14 @@ from rsjax._ops.control import is_branchless, row
 
 # Ranking this many values costs less than the waits of a search among them.
 MOST_RANKED = 256
-_BLOCK = 64
+_BLOCK = 32  # the longest minimum that XLA vectorises
 
 
 def least(sizes: Array) -> Array:
     """The minimum over the last axis, of values that are not negative."""
+    *others, length = sizes.shape
+    if length > _BLOCK and length % _BLOCK == 0 and not is_branchless():
+        return jnp.min(least(sizes.reshape(*others, -1, _BLOCK)), axis=-1)
     # Such floats order as their bits do, and XLA vectorises only the minimum of integers.
     bits = lax.bitcast_convert_type(sizes, jnp.result_type(int))
     return lax.bitcast_convert_type(jnp.min(bits, axis=-1), sizes.dtype)
@@ -20,7 +23,7 @@ def least(sizes: Array) -> Array:
 
 def nearest(distances: Array) -> Array:
     """The index of the first of the least distances. Many are searched block by block."""
-    if len(distances) <= _BLOCK or len(distances) % _BLOCK:
+    if len(distances) <= 2 * _BLOCK or len(distances) % _BLOCK:
         return jnp.argmin(distances)
     blocks = distances.reshape(-1, _BLOCK)
     block = jnp.argmin(least(blocks))

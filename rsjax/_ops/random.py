@@ -60,32 +60,29 @@ def draw(stream: Stream, shape: tuple[int, ...], needed: Scalar = True) -> tuple
     They have 23 random bits, which bounds a normal at 5.3 and is ample for a search.
     Unless they are `needed`, they may be zeros, which cost nothing.
     """
-    size = math.prod(shape)
-
-    def generate() -> tuple[Array, Array]:
-        index = jnp.arange(size, dtype=jnp.uint32)
-        first, second = threefry(stream.key, jnp.full_like(index, stream.draws), index)
-        normal = np.float32(math.sqrt(2)) * lax.erf_inv(2 * _open_interval(first) - 1)
-        return normal, _open_interval(second)
-
-    # XLA would repeat the rounds inside each consumer, unvectorised.
-    normal, uniform = apart(generate, needed & (stream.draws | 1 > 0))
-    return (
-        stream._replace(draws=stream.draws + np.uint32(1)),
-        Draws(normal.astype(float).reshape(shape), uniform.astype(float).reshape(shape)),
-    )
+    size, needed = math.prod(shape), needed & (stream.draws | 1 > 0)
+    # XLA would repeat the work inside each consumer, unvectorised. And two short loops over whole
+    # vectors keep a processor busier than one long one does.
+    first, uniform = apart(lambda: tuple(map(_open_interval, _words(stream, size))), needed)
+    normal = apart(lambda: np.float32(math.sqrt(2)) * lax.erf_inv(2 * first - 1), needed)
+    draws = Draws(*(each[:size].astype(float).reshape(shape) for each in (normal, uniform)))
+    return stream._replace(draws=stream.draws + np.uint32(1)), draws
 
 
 def branches(stream: Stream, count: int) -> Stream:
     """So many independent streams, stacked, which take the place of this one."""
-    index = jnp.arange(count, dtype=jnp.uint32)
-    keys = threefry(stream.key, jnp.full_like(index, stream.draws), index)
-    return Stream(jnp.stack(keys, axis=1), jnp.zeros_like(index))
+    return Stream(jnp.stack(_words(stream, count), axis=1)[:count], jnp.zeros(count, np.uint32))
 
 
 def log_uniform(limits: tuple[float, float], uniform: Array) -> Array:
     """A uniform number, made log-uniform between the limits."""
     return limits[0] * (limits[1] / limits[0]) ** uniform
+
+
+def _words(stream: Stream, count: int) -> tuple[Array, Array]:
+    """Two arrays of at least so many random words, which fill whole vector registers."""
+    index = jnp.arange(-(-count // 16) * 16, dtype=jnp.uint32)
+    return threefry(stream.key, jnp.full_like(index, stream.draws), index)
 
 
 def _open_interval(words: Array) -> Array:

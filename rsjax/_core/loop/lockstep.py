@@ -21,7 +21,7 @@ from rsjax._core.loop.state import Stage, State
 from rsjax._ops.control import branchless, when
 
 # A pass of the loop has so many decisions, each after so many steps.
-DECISIONS, STEPS = 4, 8
+DECISIONS, STEPS = 8, 8
 
 
 class Holder(NamedTuple):
