@@ -75,6 +75,7 @@ def test_the_notebook():
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
             names.update(SEEDS=3, BUDGET=4_000, INSTANCES=2, STEPS=3)
+    assert len(names["states"].minima) == 3
     assert [len(result.minima) for result in names["results"]] == [4] * 3
     assert [history.changes for history in names["histories"]] == [2] * 2
     assert len(pyplot.get_fignums()) == 3
