@@ -1,11 +1,5 @@
 """Time rsjax beside modcma and evosax, on an otherwise idle machine. It needs the `peers` extra."""
 
-import multiprocessing
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -19,20 +13,10 @@ from rsjax import Method
 from rsjax._experiments.cec_study import Cec2013
 from rsjax._experiments.parts import Search
 from rsjax._runtime import programs
-from rsjax._runtime.devices import cores
 from rsjax.benchmarks import Problem, cec2013
-from scripts.common import ROOT, core_seconds, options, print_row
+from scripts.common import core_seconds, options, print_row
 
 PROBLEMS = (7, 9, 13, 16, 19, 20)
-HIMMELBLAU = "f = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2"
-WITH_A_SUM = "f = lambda x: jnp.sum((x**2 + x[::-1] - jnp.array([11, 7])) ** 2)"
-COLD_STARTS = {
-    "rsjax": ("from rsjax import minimize", "minimize(f, [(-6, 6)] * 2)"),
-    "evosax": (
-        f"from {__spec__.name} import evosax_runs",
-        "evosax_runs(f, [(-6, 6)] * 2, 40_000, 1)()",
-    ),
-}
 
 
 def modcma_run(number: int, seed: int) -> None:
@@ -147,60 +131,5 @@ def time_runs(runs: int) -> None:
     print_row("Sum", *(f"{seconds:.2f}" for seconds in np.sum(table, axis=0)))
 
 
-def time_study(modcma_seeds: int) -> None:
-    def bench(problems: str, seeds: str) -> float:
-        command = [
-            sys.executable,
-            "-m",
-            "rsjax",
-            "bench",
-            "cec2013",
-            "--problems",
-            problems,
-            "--seeds",
-            seeds,
-        ]
-        began = time.perf_counter()
-        subprocess.run(
-            command, env=os.environ | {"RSJAX_CACHE_DIR": cache}, check=True, capture_output=True
-        )
-        return time.perf_counter() - began
-
-    with tempfile.TemporaryDirectory() as cache:
-        ours = bench(",".join(map(str, PROBLEMS)), "0-49")
-        print(f"One seed of problem 4: {bench('4', '0'):.1f} s, and again {bench('4', '0'):.1f} s")
-    jobs = [(number, seed) for number in reversed(PROBLEMS) for seed in range(modcma_seeds)]
-    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
-        pool.map(cec2013, [1] * 100)  # so that starting the workers is not timed
-        began = time.perf_counter()
-        pool.starmap(modcma_run, jobs, chunksize=1)
-        theirs = (time.perf_counter() - began) * 50 / modcma_seeds
-    print(f"50 seeds on {cores()} cores: rsjax bench {ours:.0f} s with an empty cache;")
-    print(f"modcma {theirs:.0f} s, scaled from {modcma_seeds} seeds; ratio {theirs / ours:.1f}")
-
-
-def time_cold_starts() -> None:
-    seconds: dict[str, list[list[float]]] = {name: [] for name in COLD_STARTS}
-    for name, (imports, call) in 3 * list(COLD_STARTS.items()):
-        timed = f"t = time.time(); {call}; print(time.time() - t)"
-        edited = HIMMELBLAU.replace("11", "10")
-        code = f"import time, jax.numpy as jnp; {imports}"
-        code += "".join(f"; {fun}; {timed}" for fun in (HIMMELBLAU, edited, WITH_A_SUM))
-        output = subprocess.check_output(
-            [sys.executable, "-c", code],
-            cwd=ROOT,
-            env=os.environ | {"RSJAX_CACHE_DIR": "0"},
-        )
-        seconds[name].append([float(line) for line in output.split()])
-    print("\nSeconds for a run on Himmelblau after the imports, median of 3\n")
-    print_row("", "First call", "Another objective", "One with `jnp.sum`", header=True)
-    for name, times in seconds.items():
-        print_row(name, *(f"{each:.1f}" for each in np.median(times, axis=0)))
-
-
 if __name__ == "__main__":
-    arguments = options(__doc__, runs=10, modcma=50)
-    time_runs(arguments.runs)
-    time_cold_starts()
-    if arguments.modcma:
-        time_study(arguments.modcma)
+    time_runs(options(__doc__, runs=10).runs)

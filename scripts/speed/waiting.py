@@ -1,13 +1,15 @@
-"""What a user waits for: a first call, their own `vmap`, and a search with many minima.
+"""What a user waits for: a first call, their own `vmap`, a study, and a search with many minima.
 
-Each time is a ratio within this run, so it needs an otherwise idle machine.
+Each time is a ratio within this run, so it needs an otherwise idle machine; and the `peers` extra.
 """
 
 import argparse
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,14 +19,24 @@ import numpy as np
 
 import rsjax
 from rsjax import functional
+from rsjax._runtime.devices import cores
 from scripts.common import ROOT, core_seconds, print_row
 from scripts.compare.sides import checked_out
+from scripts.speed.time_peers import PROBLEMS, modcma_run
 
 CALL = """
 import time, rsjax
 rsjax.minimize  # the imports are not timed
 began = time.perf_counter()
 rsjax.minimize(lambda x: (x[0]**2 + x[1] - {})**2 + (x[0] + x[1]**2 - 7)**2, [(-6, 6)] * 2, {})
+print(time.perf_counter() - began)
+"""
+STUDY = """
+import contextlib, io, time
+from rsjax._cli.main import main
+began = time.perf_counter()
+with contextlib.redirect_stdout(io.StringIO()):
+    main("bench cec2013 --method rs-cmsa-esii --seeds 0-49 --problems {}".split())
 print(time.perf_counter() - began)
 """
 RUNS = 16
@@ -84,6 +96,20 @@ def time_vmap(number: int) -> None:
     print_row(number, f"{mapped / in_turn:.2f}", f"{batched / in_turn:.2f}")
 
 
+def time_study(modcma_seeds: int = 4) -> None:
+    """Fifty seeds of the paper's method on all cores. modcma's time is scaled from fewer."""
+    ours = in_new_processes(ROOT, *2 * [STUDY.format(",".join(map(str, PROBLEMS)))])
+    jobs = [(number, seed) for number in reversed(PROBLEMS) for seed in range(modcma_seeds)]
+    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
+        pool.starmap(modcma_run, [(1, 0)] * 10 * cores())  # so that starting them is not timed
+        began = time.perf_counter()
+        pool.starmap(modcma_run, jobs, chunksize=1)
+        theirs = (time.perf_counter() - began) * 50 / modcma_seeds
+    print_row("50 seeds of six problems", "Seconds", "Times as fast as modcma", header=True)
+    for name, seconds in zip(["With compiling", "Again, from the cache"], ours, strict=True):
+        print_row(name, f"{seconds:.0f}", f"{theirs / seconds:.1f}")
+
+
 def ripples(x: jax.Array, counts: jax.Array) -> jax.Array:
     return jnp.sum(jnp.cos(jnp.pi * counts * x) ** 2)
 
@@ -111,6 +137,8 @@ if __name__ == "__main__":
     print_row("Problem", "`jit(vmap(functional.run))`", f"`batch_size={RUNS}`", header=True)
     for number in (4, 7, 13, 19):
         time_vmap(number)
+    print()
+    time_study()
     print()
     print_row("Grid", "Held", "Twice", "Evaluations", "Microseconds for each", header=True)
     for counts, budget in [((10, 10), 40_000), ((700, 2), 2_000_000), ((100, 100), 4_000_000)]:
