@@ -40,14 +40,12 @@ class Minima:
         best = jnp.minimum(seen.best_end, value)
         seen = seen._replace(best_end=best, noise=_noise_at_the_best(seen, end, value))
         tolerance = seen.equal_within(problem.tolerance)
-        if problem.tolerance.adaptive is not None:
-            curvature = _curvature_at_the_best(archive, end, value)
 
         def limit(uncertainty: Uncertainty, points: Array) -> Array:
             if problem.tolerance.adaptive is None:
                 return best + tolerance
-            apart = problem.geometry.squared_gaps(seen.point, points)
-            margin = uncertainty.no_steeper_than(curvature).margin(apart)
+            flatter = uncertainty.no_steeper_than(_curvature_at_the_best(context.archive, end))
+            margin = flatter.margin(problem.geometry.squared_gaps(seen.point, points))
             return best + tolerance + problem.tolerance.if_adaptive(margin)
 
         beaten = archive.values >= limit(archive.uncertainty, archive.points) + problem.within
@@ -66,8 +64,7 @@ class Minima:
             return False
         gaps = self.problem.geometry.squared_gaps(end.point, archive.points)
         gap = jnp.min(jnp.where(archive.live | archive.runners_up, gaps, 1))
-        curvature = jnp.min(jnp.where(archive.live, archive.uncertainty.curvature, jnp.inf))
-        flatter = end.uncertainty.no_steeper_than(curvature)
+        flatter = end.uncertainty.no_steeper_than(_curvature_at_the_best(archive, end))
         near = end.value - context.seen.best_end < flatter.near_margin(gap)
         return adaptive & _is_at_rest(end) & near
 
@@ -168,11 +165,12 @@ def _is_finished(end: End) -> Array:
     return _is_at_rest(end) | (end.reason == Reason.STALLED)
 
 
-def _curvature_at_the_best(archive: Archive, end: End, value: Array) -> Array:
-    """That of the lowest minimum held, unless an end with this `value` is clearly lower."""
+def _curvature_at_the_best(archive: Archive, end: End) -> Array:
+    """That of the lowest minimum held, unless the end is clearly lower."""
     values = jnp.where(archive.live, archive.values, jnp.inf)
     lowest, (error, curvature) = row((values, archive.uncertainty), jnp.argmin(values))
-    return choose(value < lowest - error, end.uncertainty.curvature, curvature)
+    lower = _is_finished(end) & (end.value < lowest - error)
+    return choose(lower, end.uncertainty.curvature, curvature)
 
 
 def _noise_at_the_best(seen: Seen, end: End, value: Array) -> Array:

@@ -45,7 +45,7 @@ class Stopping:
     hands_over: bool = False  # whether a local search can finish a descent (`Rules.handover`)
     explores: bool = False  # whether jobs may set `Rules.capture` and `Rules.elitist_below`
     grows: bool = False  # whether they may set `Rules.population_factor`
-    drops_creeping: bool = False  # whether such a descent may have only half of the budget
+    drops_creeping: bool = False  # whether a descent that only creeps is cut off at half the budget
 
     def __call__(
         self,
@@ -100,7 +100,7 @@ class Stopping:
         return Stop(first, at_rest)
 
     def _is_thorough(self, context: Context, population: Population) -> Scalar:
-        """Whether the descent must go on until rounding stops it.
+        """Whether the descent must get far narrower, or far more elongated, before it ends.
 
         Steep walls can hide the slope of a valley's floor. With no `tol` to say that the slope does
         not matter, a descent that beats all earlier ends must show that it is at rest.
