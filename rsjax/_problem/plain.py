@@ -111,7 +111,9 @@ class Plain:
         space = self.config.space
         widths = np.where(space.of_kind(Kind.INTEGER), 0, space.high - space.low)
         sizes = np.maximum(np.abs(place.point), widths * ~space.of_kind(Kind.LOG))
-        nudges = share * sizes * (widths > 0)
+        # Finer plain calls cannot show how the search rounds, which blurs a minimum this much.
+        finer = self._rounding[function] < _current_rounding()
+        nudges = (math.sqrt(rounding) if finer else share) * sizes * (widths > 0)
         if narrower and np.any(nudges > _LARGEST_NUDGE * widths):
             return True  # and so may the differences between the points of this box
         moved = np.zeros_like(unexplained)

@@ -135,3 +135,11 @@ def test_guesses_that_the_budget_did_not_reach_are_mentioned():
         "of x0 were never tried" in rsjax.minimize(himmelblau, BOX, x0=guesses, budget=99).message
     )
     assert "x0" not in rsjax.minimize(himmelblau, BOX, x0=guesses, budget=9_000).message
+
+
+def test_a_search_in_float32_may_round_more_than_plain_calls_do():
+    def cancelling(x):
+        return 1e3 * (x[0] * x[0] - 6 * x[0] + 9) + 1e3 * (x[1] * x[1] - 4 * x[1] + 4)
+
+    result = rsjax.minimize(cancelling, BOX, budget=2_000, dtype="float32", jit=True)
+    np.testing.assert_allclose(result.x, [3, 2], atol=0.01)
