@@ -24,7 +24,7 @@ class Uncertainty(NamedTuple):
     curvature: Array  # the least rise over squared distance that the descent has seen
 
     def no_steeper_than(self, curvature: Array) -> "Uncertainty":
-        """For a comparison with a minimum of this curvature, in which the flatter one counts.
+        """With at most this curvature, for a comparison with another minimum.
 
         An end's own curvature could excuse any value if it was read across a narrow valley, or on a
         steep slope that a bound cuts off.

@@ -8,7 +8,7 @@ from jax import Array
 
 from rsjax._core.archive import table
 from rsjax._core.archive.table import Archive
-from rsjax._core.archive.uncertainty import NOISE_MARGIN, Uncertainty, is_blurred, is_noisy
+from rsjax._core.archive.uncertainty import NOISE_MARGIN, TIE, Uncertainty, is_blurred, is_noisy
 from rsjax._core.evaluations import Seen
 from rsjax._core.geometry import Box, Cube
 from rsjax._core.lengths import LOCAL, RESOLVED, TINY
@@ -44,8 +44,11 @@ class Minima:
         def limit(uncertainty: Uncertainty, points: Array) -> Array:
             if problem.tolerance.adaptive is None:
                 return best + tolerance
-            flatter = uncertainty.no_steeper_than(_curvature_at_the_best(context.archive, end))
-            margin = flatter.margin(problem.geometry.squared_gaps(seen.point, points))
+            # The best's curvature is read too low if its descent began narrow. So by that one, a
+            # near tie is enough.
+            steepest = _curvature_at_the_best(context.archive, end) / TIE
+            apart = problem.geometry.squared_gaps(seen.point, points)
+            margin = uncertainty.no_steeper_than(steepest).margin(apart)
             return best + tolerance + problem.tolerance.if_adaptive(margin)
 
         beaten = archive.values >= limit(archive.uncertainty, archive.points) + problem.within
