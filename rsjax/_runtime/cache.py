@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import sys
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,8 @@ class Entry:
         """Keep the program if that can be done, and return it."""
         if self._path is not None:
             with contextlib.suppress(Exception):
-                contents = pickle.dumps(serialize_executable.serialize(program))
+                whole = pickle.dumps(serialize_executable.serialize(program))
+                contents = zlib.compress(whole, zlib.Z_BEST_SPEED)  # to about a quarter
                 with atomic(self._path) as file:
                     os.chmod(file.name, 0o600)
                     file.write(_checksum(self._path, contents) + contents)
@@ -89,7 +91,7 @@ def _loaded(path: Path, device: Any) -> jax.stages.Compiled:
         raise ValueError(f"{path} is damaged, or another user's")
     with contextlib.suppress(OSError):
         path.touch()
-    code, inputs, outputs = pickle.loads(contents)
+    code, inputs, outputs = pickle.loads(zlib.decompress(contents))
     return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
@@ -61,8 +62,10 @@ def test_a_second_process_compiles_only_the_objective_and_no_file_holds_it(steps
     (cold, first), (warm, second) = search(), search()
     assert int(first) > int(second) == 1
     for path in steps.iterdir():
+        program = zlib.decompress(path.read_bytes()[32:])  # after its checksum
+        assert b"marked" in program
         for secret in (b"secret_model", *(np.float64(x).tobytes() for x in (1.23456789, 3.21))):
-            assert secret not in path.read_bytes()
+            assert secret not in program
         path.unlink()
     assert cold == warm == search()[0] == search()[0]
 
