@@ -65,8 +65,8 @@ class Constraints:
     def __call__(self, x: Any, *rest: Any) -> Any:
         xp: Any = jnp if isinstance(x, jax.Array) else np
         limits = xp.finfo((excesses := self.excesses(x, *rest)).dtype)
-        barrier = -xp.sum(xp.log(xp.clip(-excesses, limits.tiny, limits.max)))
-        return xp.stack([xp.sum(xp.maximum(excesses, 0)), barrier])
+        barrier = -xp.log((-excesses).clip(limits.tiny, limits.max)).sum()
+        return xp.array([xp.maximum(excesses, 0).sum(), barrier])
 
     def excesses(self, x: Any, *rest: Any) -> Any:
         """A vector that is feasible where it is at most 0."""

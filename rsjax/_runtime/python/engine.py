@@ -53,7 +53,7 @@ class PythonEngine:
             extra, refusals = self._steppers[due[0]].extra, self._objective.fun.refusals
             due = [run for run in due if self._steppers[run].extra == extra]
             batches = [self._steppers[run].points for run in due]
-            owners = np.repeat(due, sizes := list(map(len, batches)))
+            owners = np.array(due).repeat(sizes := list(map(len, batches)))
             jac = np.concatenate([self._steppers[run].jac for run in due])
             values, slopes = self._caller(np.concatenate(batches), extra, owners, jac)
             if self._objective.residuals and values.shape[1] != self.runs.config.equations:
@@ -97,7 +97,9 @@ class PythonEngine:
         return self._objective.margins(x, extra + self._objective.args, own)
 
     def _watch_the_time(self) -> None:
+        if time.monotonic() <= self._deadline:
+            return
         # The first batch is always evaluated, so that there is something to return.
         begun = self._begun and any(each.evaluations for each in self._steppers.values())
-        if (begun or self._objective.constraints) and time.monotonic() > self._deadline:
+        if begun or self._objective.constraints:
             raise OutOfTimeError

@@ -22,6 +22,8 @@ class Stepper:
     `margins` gives the violation and the barrier at a point, if there are constraints.
     """
 
+    evaluations: int  # spent so far
+
     def __init__(
         self, machine: Machine, config: Config, state: Any, margins: Callable[..., Any] | None
     ) -> None:
@@ -46,7 +48,7 @@ class Stepper:
     def status(self) -> Status:
         """Whether the search goes on, and if not, why."""
         self._screened()
-        return Status(int(self._view.status))
+        return self._status
 
     @property
     def running(self) -> bool:
@@ -54,40 +56,36 @@ class Stepper:
         return self.status == Status.RUNNING
 
     @property
-    def evaluations(self) -> int:
-        """Spent so far."""
-        return int(self._view.evaluations)
-
-    @property
     def points(self) -> np.ndarray:
         """A fresh (k, D) float64 array of the points to evaluate."""
         mask = self._screened().mask
-        return np.asarray(self._view.batch.points[mask], float)
+        return np.asarray(self._batch.points[mask], float)
 
     @property
     def extra(self) -> tuple[Any, ...]:
         """What the objective gets after the point."""
-        return tuple(value.item() for value in self._view.batch.extra)
+        return tuple(value.item() for value in self._batch.extra)
 
     @property
     def jac(self) -> np.ndarray:
         """(k,) at which of the `points` derivatives are wanted too."""
-        mask, wanted = self._screened().mask, np.zeros_like(self._view.batch.mask)
-        if (jac := self._view.batch.jac) is not None:
+        mask, wanted = self._screened().mask, np.zeros(len(self._batch.mask), bool)
+        if (jac := self._batch.jac) is not None:
             wanted[:: len(mask) // len(jac)] = jac
         return wanted[mask]
 
     def tell(self, values: np.ndarray, derivatives: np.ndarray | None = None) -> None:
         """Take a value, or a row of residuals, for each of `points`; and any (D, ...) `jac`."""
         mask, rows = self._screened()
-        if len(values) != mask.sum():
+        if len(values) != np.count_nonzero(mask):
             raise ValueError(
                 f"values must have one number for each of the {mask.sum()} points asked, "
                 f"got {len(values)}"
             )
-        own, slopes = np.split(rows.reshape(len(rows), -1), [len(mask)])
+        table = rows.reshape(len(rows), -1)
+        own, slopes = table[: len(mask)], table[len(mask) :]
         own[mask, : values[0].size] = values.reshape(len(values), -1)
-        if derivatives is not None and (jac := self._view.batch.jac) is not None:
+        if derivatives is not None and (jac := self._batch.jac) is not None:
             told = jac & mask[:: len(mask) // len(jac)]
             slopes.reshape(len(jac), -1, own.shape[1])[told] = derivatives
         self._step(rows)
@@ -95,7 +93,7 @@ class Stepper:
     def _screened(self) -> "_Screen":
         """The next batch with a feasible point. If the constraints raise, nothing is lost."""
         while self._screen is None:
-            batch, running = self._view.batch, self._view.status == Status.RUNNING
+            batch, running = self._batch, self._status == Status.RUNNING
             mask, rows = batch.mask.copy(), np.zeros(self._told_shape(len(batch.mask)))
             if self._margins is not None and running:
                 with jax.enable_x64(self._shape.double):
@@ -121,8 +119,9 @@ class Stepper:
         return step_of(self._shape)
 
     def _accept(self, packed: Any, seen: View) -> None:
-        self._packed, self._view = packed, jax.tree.map(np.asarray, seen)
-        self._screen = None
+        self._batch, status, evaluations = jax.tree.map(np.asarray, seen)
+        self._status, self.evaluations = Status(int(status)), int(evaluations)
+        self._packed, self._screen = packed, None
 
 
 def _restored(double: bool, *parts: Any) -> Stepper:
