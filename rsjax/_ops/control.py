@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 # An array of shape (). A Python number may stand in for it, since `when` gives each leaf its type.
 Scalar: TypeAlias = Any
@@ -50,6 +51,21 @@ def when(condition: Scalar, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
         lambda carry: (np.False_, typed_like(tree, update(carry[1]))),
         (condition, tree),
     )[1]
+
+
+@custom_vmap
+def in_any_run(condition: Array) -> Array:
+    """The condition itself; or under `vmap`, whether it holds in any run.
+
+    All the runs then leave a loop on it together. Otherwise JAX would hold back those that are
+    done, by copying every leaf and selecting from it at each pass.
+    """
+    return condition
+
+
+@in_any_run.def_vmap
+def _in_any_of(size: int, is_batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return in_any_run(jnp.any(conditions)), False
 
 
 def choose(condition: Scalar, if_true: Any, if_false: Any) -> Any:

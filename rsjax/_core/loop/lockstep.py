@@ -10,15 +10,14 @@ step, in a loop over those that have stopped.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from rsjax._core.loop import parallel, step
+from rsjax._core.loop import step
 from rsjax._core.loop.recipe import Recipe
 from rsjax._core.loop.state import Stage, State
-from rsjax._ops.control import branchless, when
+from rsjax._ops.control import branchless, in_any_run, when
 
 # A pass of the loop has so many decisions, each after so many steps.
 DECISIONS, STEPS = 8, 8
@@ -41,15 +40,12 @@ def advance(recipe: Recipe, holder: Holder, state: Any) -> Any:
         return holder.search(state).highest_stage == stage
 
     def one_step(_: Array, state: Any) -> Any:
-        propose = partial(step.propose, recipe)
-        search = when(is_at(Stage.ASKING, state), propose, holder.search(state))
-        state = holder.with_search(state, search)
+        state = holder.with_search(state, step.prepare(recipe, holder.search(state)))
         return when(is_at(Stage.READY, state) & holder.is_going(state), holder.learn, state)
 
     def steps(_: Array, state: Any) -> Any:
         state = lax.fori_loop(0, STEPS if recipe.problem.parallel == 1 else 1, one_step, state)
-        search = step.decide(recipe, holder.search(state))
-        return holder.with_search(state, parallel.narrowed(recipe.problem, search))
+        return holder.with_search(state, step.decide(recipe, holder.search(state)))
 
     def one_pass(state: Any) -> Any:
         state = lax.fori_loop(0, DECISIONS, steps, state)
@@ -57,7 +53,8 @@ def advance(recipe: Recipe, holder: Holder, state: Any) -> Any:
             return state
         return when(is_at(Stage.CHANGED, state), holder.respond, state)
 
+    def has_work(state: Any) -> Array:  # a pass leaves a run that has none as it is
+        return in_any_run(~is_at(Stage.READY, state) | holder.is_going(state))
+
     with branchless():
-        return lax.while_loop(
-            lambda state: ~is_at(Stage.READY, state) | holder.is_going(state), one_pass, state
-        )
+        return lax.while_loop(has_work, one_pass, state)

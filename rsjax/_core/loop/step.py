@@ -1,7 +1,7 @@
 """One step of a search, which takes the values of one batch and prepares the next.
 
 It has three stages. The solver at work `learn`s from the values. If it stops, the outer loop
-`decide`s who goes on. Then that solver `propose`s points until the next batch is `prepare`d.
+`decide`s who goes on. Then that solver proposes points until the next batch is `prepare`d.
 """
 
 from functools import partial
@@ -61,20 +61,17 @@ def decide(recipe: Recipe, state: State) -> State:
 
 
 def prepare(recipe: Recipe, state: State) -> State:
-    """Get the next batch ready, if that is all that the search needs."""
-    return when(
-        state.highest_stage == Stage.ASKING,
-        lambda state: propose(recipe, parallel.narrowed(recipe.problem, state)),
-        state,
-    )
+    """Ask the solvers at work for the next batch, if that is all that the search needs.
 
-
-def propose(recipe: Recipe, state: State) -> State:
-    """Ask the solvers at work for their next points, in as many rounds as they need.
-
-    Where there must be no branch it is one round, and some may need to be asked again.
+    They get as many rounds as they need. Where there must be no branch it is one round, and some
+    may need to be asked again.
     """
-    return parallel.each(Stage.ASKING, partial(_ask_solver, recipe), state)
+
+    def propose(state: State) -> State:
+        state = parallel.narrowed(recipe.problem, state)
+        return parallel.each(Stage.ASKING, partial(_ask_solver, recipe), state)
+
+    return when(state.highest_stage == Stage.ASKING, propose, state)
 
 
 def _with_derivatives(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, MINIMA, assert_same_points, himmelblau, run_on_himmelblau
+from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelblau, run_on_himmelblau
 
 import rsjax
 from rsjax import functional
@@ -41,6 +41,19 @@ def test_each_run_of_a_batch_finds_all_with_exactly_its_budget(request):
         assert result.nfev == 9_001
         # Rounding makes the two forms part ways in time, but hardly before the first minimum.
         assert abs(result.found_at.min() - other.found_at.min()) <= 12
+
+
+@pytest.mark.usefixtures("in_lockstep")
+def test_a_run_that_is_over_stays_as_it_is_while_others_go_on():
+    def solve(seeds):
+        options = {"budget": 9_001, "max_minima": 4, "batch_size": 4}
+        return rsjax.minimize_many(himmelblau, BOX, seeds=seeds, **options)
+
+    results = solve(range(4))
+    spent = [result.nfev for result in results]
+    assert max(spent) > 1.5 * min(spent)
+    quickest = int(np.argmin(spent))
+    assert_identical(solve([quickest] * 4)[0], results[quickest])
 
 
 def test_the_schedule_does_not_change_a_path(monkeypatch):
@@ -89,7 +102,7 @@ def sphere(x, *time):
 @pytest.mark.usefixtures("in_lockstep")
 def test_the_functional_loop_can_be_given_the_form_on_a_cpu():
     text = str(jax.make_jaxpr(static_runs())(np.zeros(2, np.uint32)))
-    assert "custom_vmap" not in text
+    assert text.count("custom_vmap_call") == 1  # of the condition, so none takes runs in turn
     assert f"length={lockstep.STEPS}" in text
 
 
