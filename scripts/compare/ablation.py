@@ -13,6 +13,8 @@ PARTS = {
     "Crossover": (["crossover"], "smooth"),
     "Nearest-better clustering": (["nearest-better"], "tracking"),
     "Forecasts": (["shell", "wide forecasts", "forecasts", "local forecasts"], "tracking"),
+    "Their wide populations": (["wide forecasts"], "tracking"),
+    "`hurry`": (["hurry"], "tracking"),
 }
 
 options(__doc__)
