@@ -106,7 +106,10 @@ def passes(config: Config, fun: Callable) -> tuple[int, int]:
 
 
 def with_descents(config: Config, fun: Callable) -> tuple[int, int, int]:
-    """The batches, the steps and the decisions of one search in lockstep, counted on the CPU."""
+    """The batches, the steps and the decisions of a search in lockstep, counted on the CPU.
+
+    Its last descents may run long, so it is the median of three searches by their batches.
+    """
     recipe = recipes.minima(config)
 
     def learn(counted: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
@@ -119,8 +122,9 @@ def with_descents(config: Config, fun: Callable) -> tuple[int, int, int]:
         lambda counted: counted[0],
         lambda counted, search: (search, counted[1].at[0].add(1)),
     )
-    start = STATIC.blank(config, KEYS[0]), jnp.zeros(2, int)
-    state, (turns, decisions) = jax.jit(partial(lockstep.advance, recipe, holder))(start)
+    run = jax.jit(partial(lockstep.advance, recipe, holder))
+    ends = [run((STATIC.blank(config, key), jnp.zeros(2, int))) for key in KEYS[:3]]
+    state, (turns, decisions) = sorted(ends, key=lambda end: int(end[0].steps))[1]
     steps = lockstep.STEPS if config.parallel == 1 else 1
     return int(state.steps), int(turns) * steps // (steps + 1), int(decisions)
 
