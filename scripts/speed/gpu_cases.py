@@ -1,17 +1,19 @@
 """One measurement for `gpu.py`, printed as JSON. It uses public names, to run on any release."""
 
 import dataclasses
-import functools
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from filelock import FileLock
 
 import rsjax
 from rsjax import benchmarks, functional
@@ -92,13 +94,14 @@ def own_vmap(runs: int, device: str) -> Search:
 
 
 def evosax(number: int, runs: int, device: str) -> Search:
-    from scripts.speed.time_peers import evosax_runs
+    from scripts.speed.evosax_peer import evosax_runs
 
     problem = benchmarks.cec2013(number)
-    program = functools.cache(partial(evosax_runs, problem.fun, problem.bounds, runs=runs))
+    program = evosax_runs(problem.fun, problem.bounds, int(float(sys.argv[4]) * problem.budget), runs)
 
     def search(share: float) -> Any:
-        program(max(100, int(share * problem.budget)))()
+        if share:
+            program()
         return lambda: [np.nan]
 
     return search
@@ -128,9 +131,9 @@ if __name__ == "__main__":
     case, runs, device, share = sys.argv[1], int(sys.argv[2]), sys.argv[3], float(sys.argv[4])
     search = CASES[case](runs, device)
     figures = {"first": seconds(partial(search, 0))[0]}
-    search(share)  # an archive that grows compiles again
-    figures["seconds"], scores = seconds(partial(search, share))
+    with FileLock(Path(tempfile.gettempdir(), f"rsjax-turn-on-{device}")):
+        figures["seconds"], scores = seconds(partial(search, share))
     figures |= {"scores": list(map(float, scores())), "card": jax.devices(device)[0].device_kind}
-    if case.startswith("problem"):
+    if not share:
         figures["edited"] = seconds(partial(CASES[case](runs, device, scale=2), 0))[0]
     print(json.dumps(figures))

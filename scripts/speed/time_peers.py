@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import numpy as np
-from evosax.algorithms import CMA_ES
 
 from rsjax import Method
 from rsjax._experiments.cec_study import Cec2013
@@ -13,29 +12,8 @@ from rsjax._experiments.parts import Search
 from rsjax._runtime import programs
 from rsjax.benchmarks import Problem, cec2013
 from scripts.common import core_seconds, options, print_row
+from scripts.speed.evosax_peer import evosax_runs
 from scripts.speed.modcma_peer import PROBLEMS, modcma_run
-
-
-def evosax_runs(fun: Callable, bounds: list, budget: int, runs: int) -> Callable[[], object]:
-    """Plain CMA-ES with rsjax's λ, vmapped over runs and compiled: no restarts and no niching."""
-    low, high = np.transpose(bounds).astype(float)
-    offspring = int(6 * len(low) ** 0.5)
-
-    def run(key: jax.Array) -> jax.Array:
-        strategy = CMA_ES(population_size=offspring, solution=low)
-        parameters = strategy.default_params
-
-        def generation(state: object, key: jax.Array) -> tuple[object, None]:
-            points, state = strategy.ask(key, state, parameters)
-            values = jax.vmap(fun)(points.clip(low, high))
-            return strategy.tell(key, points, values, state, parameters)[0], None
-
-        state = strategy.init(key, (low + high) / 2, parameters)
-        return jax.lax.scan(generation, state, jax.random.split(key, budget // offspring))[
-            0
-        ].best_fitness
-
-    return compiled(jax.jit(jax.vmap(run)), runs)
 
 
 def objective_runs(problem: Problem, runs: int) -> Callable[[], object]:
@@ -62,13 +40,6 @@ def objective_runs(problem: Problem, runs: int) -> Callable[[], object]:
             return program(counts).block_until_ready()
 
     return work
-
-
-def compiled(program: Callable, runs: int) -> Callable[[], object]:
-    with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(0), runs)
-        executable = program.lower(keys).compile()
-    return lambda: executable(keys).block_until_ready()
 
 
 def rsjax_seconds(problem: Problem, method: str | None, runs: int) -> float:
