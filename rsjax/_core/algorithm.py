@@ -78,9 +78,13 @@ class Algorithm(abc.ABC):
 
     def run(self, config: Config, fun: Callable[..., Array], state: Any, until: Any) -> Any:
         """Step for as long as the search `is_going`."""
+        return self.run_on(config, partial(calls.as_needed, config, fun), state, until)
+
+    def run_on(self, config: Config, told: Callable[[Batch], Array], state: Any, until: Any) -> Any:
+        """The same, with a function of a whole batch."""
 
         def advance(state: Any) -> Any:
-            return self.tell(config, state, calls.as_needed(config, fun, self.ask(config, state)))
+            return self.tell(config, state, told(self.ask(config, state)))
 
         return lax.while_loop(partial(self.is_going, config, until), advance, state)
 

@@ -16,13 +16,14 @@ Index = Sequence[str]  # an expression for each axis
 
 
 class Code:
-    """Lines of C++, with the tables of constants and the memory that they read."""
+    """The lines of a C++ function, with the tables of constants and the memory that they read."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: Memory) -> None:
         self.lines: list[str] = []
         self.tables: dict[str, str] = {}  # the name of each definition
-        self.names: dict[Value, str] = {}  # the variable of each scalar
-        self.memory, self._numbers = Memory(), itertools.count()
+        self.names: dict[Value, str] = {}  # the variable of each scalar that is not stored
+        self.pointers: set[str] = set()  # that are used
+        self.memory, self._numbers = memory, itertools.count()
 
     def fresh(self) -> str:
         """A name that is not in use."""
@@ -43,6 +44,7 @@ class Code:
     def cell(self, array: Value, index: Index) -> str:
         """An element in memory."""
         pointer, start, _ = self.memory.buffers[array]
+        self.pointers.add(pointer)
         return f"(({TYPES[array.dtype]}*)({pointer} + {start}))[{_flat(index, array.shape)}]"
 
     def unravel(self, flat: str, shape: Sequence[int]) -> list[str]:
@@ -63,9 +65,9 @@ class Reader:
         """A variable or a literal. Along an axis of length 1, any index will do."""
         if value.constant is not None:
             return self._constant(value.constant, index)
-        if value.size == 1:
+        if not (value.is_stored or value.fused):
             return self._code.names[value]
-        index = tuple(i if n > 1 else "0" for i, n in zip(index, value.shape, strict=True))
+        index = tuple(index[axis] if n > 1 else "0" for axis, n in enumerate(value.shape))
         if (value, index) not in self._known:
             op = value.fused
             expression = self.computed(op, index) if op else self._code.cell(value, index)
@@ -132,12 +134,14 @@ class Reader:
 
     def _concatenated(self, op: Op, index: Index) -> str:
         axis, start = op.params["dimension"], 0
-        result = self._code.let(TYPES[op.outputs[0].dtype], "{}")
+        expression = ""
         for part in (part for part in op.inputs if part.size):
-            place = [f"({i} - {start})" if at == axis else i for at, i in enumerate(index)]
-            self._assign_if(f"unsigned{place[axis]} < {part.shape[axis]}", result, part, place)
-            start += part.shape[axis]
-        return result
+            place, length = list(index), part.shape[axis]
+            place[axis] = self._code.let("int", f"clamped({index[axis]} - {start}, {length - 1})")
+            element = self.element(part, place)
+            expression = f"{index[axis]} >= {start} ? {element} : {expression}" if start else element
+            start += length
+        return expression
 
     def _padded(self, op: Op, index: Index) -> str:
         (array, filling), place, tests = op.inputs, [], ["true"]
@@ -145,11 +149,9 @@ class Reader:
             index, array.shape, op.params["padding_config"], strict=True
         ):
             offset = self._code.let("unsigned", f"{i} - {low}")
-            place.append(f"int({offset} / {gap + 1})")
+            place.append(self._code.let("int", f"clamped({offset} / {gap + 1}, {n - 1})"))
             tests.append(f"{offset} < {n * (gap + 1)} && {offset} % {gap + 1} == 0")
-        result = self._code.let(TYPES[array.dtype], self.element(filling))
-        self._assign_if(" && ".join(tests), result, array, place)
-        return result
+        return f"{' && '.join(tests)} ? {self.element(array, place)} : {self.element(filling)}"
 
     def _gathered(self, op: Op, index: Index) -> str:
         (array, starts), axes, inside = op.inputs, op.params["dimension_numbers"], []
@@ -174,17 +176,10 @@ class Reader:
             f"{' && '.join(inside)} ? {element} : {literal(op.params['fill_value'], array.dtype)}"
         )
 
-    def _assign_if(self, test: str, name: str, value: Value, index: Index) -> None:
-        """The index may be out of range unless the test holds."""
-        known = dict(self._known)
-        with self._code.within(f"if ({test})"):
-            self._code.lines.append(f"{name} = {self.element(value, index)};")
-        self._known = known
-
     def _constant(self, array: np.ndarray, index: Index) -> str:
         if len(set(bits := words(array))) < 2:
             return literal(array.flat[0] if bits else 0, array.dtype)
-        definition = f"__device__ const {UNSIGNED[array.itemsize]} TABLE[] = {{{','.join(bits)}}};"
+        definition = f"static const {UNSIGNED[array.itemsize]} TABLE[] = {{{','.join(bits)}}};"
         name = self._code.tables.setdefault(definition, self._code.fresh())
         return f"bits<{TYPES[array.dtype]}>({name}[{_flat(index, array.shape)}])"
 

@@ -56,8 +56,8 @@ def _power(results: Any, base: Array, *, y: int) -> Array:
 def _position(extreme: Any, _: Any, array: Array, *, axes: tuple[int], index_dtype: Any) -> Array:
     """The first NaN, or else the first of the `extreme` elements."""
     is_it = (array == extreme(array, axes, keepdims=True)) | (array != array)
-    places = lax.broadcasted_iota(index_dtype, array.shape, axes[0])
-    return lax.reduce_min(jnp.where(is_it, places, array.shape[axes[0]]), axes)
+    places = lax.broadcasted_iota(jnp.int32, array.shape, axes[0])
+    return lax.reduce_min(jnp.where(is_it, places, array.shape[axes[0]]), axes).astype(index_dtype)
 
 
 def _running(reduce: Any, _: Any, array: Array, *, axis: int, reverse: bool) -> Array:

@@ -1,4 +1,9 @@
-// What every kernel begins with. Where C++ leaves a result undefined, these give XLA's.
+// What every part of a kernel begins with. Where C++ leaves a result undefined, these give XLA's.
+
+extern __shared__ __align__(16) char shared[];
+
+// The kernel's arrays. The stride is that between two calls, and 0 if all of them share the array.
+struct Arguments { struct { char* start; long long stride; } arrays[MOST_ARRAYS]; };
 
 struct Complex { float real, imag; };
 
@@ -25,3 +30,17 @@ template <class Whole, class Real> __device__ inline Whole saturated(Real a, Who
 template <class T> __device__ inline int clamped(T start, int last) {
   return start < 0 ? 0 : start > T(last) ? last : int(start);
 }
+
+__device__ inline char* own_row(const Arguments& arguments, int place) {
+  char* row = arguments.arrays[place].start + blockIdx.x * arguments.arrays[place].stride;
+  __builtin_assume(__isGlobal(row));
+  return row;
+}
+
+// How many threads of this one's group say yes.
+template <int SIZE> __device__ inline int votes(bool yes) {
+  return __popc(__ballot_sync(~0U, yes) >> threadIdx.x % 32 / SIZE * SIZE << (32 - SIZE));
+}
+
+// A condition on which all threads agree, in a form by which the compiler can tell.
+__device__ inline bool uniform(bool condition) { return __any_sync(~0U, condition); }

@@ -43,6 +43,7 @@ _WHOLE = {  # the overflow of a signed integer is undefined in C++, and XLA's wr
 }
 _MATHEMATICAL = """acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor
     lgamma log log1p sin sinh sqrt tan tanh""".split()  # noqa: SIM905
+COSTLY = frozenset([*_MATHEMATICAL, "atan2", "div", "erf_inv", "logistic", "pow", "rem", "rsqrt"])
 _REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
     "add": "{0} + {1}",
     "add_any": "{0} + {1}",
@@ -53,7 +54,7 @@ _REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
     "abs": "fabs({0})",
     "div": "{0} / {1}",
     "rem": "fmod({0}, {1})",
-    "pow": "pow({0}, ({type}){1})",
+    "pow": "pow({0}, {1})",
     "atan2": "atan2({0}, {1})",
     "rsqrt": "1 / sqrt({0})",
     "logistic": "1 / (1 + exp(-{0}))",
@@ -61,6 +62,13 @@ _REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
     "is_finite": "isfinite({0})",
     "complex": "Complex{{{0}, {1}}}",
 }
+# Each of these is one function that many statements call. Inlined, they are a third of the code.
+FUNCTIONS = "".join(
+    f"template <class T> static __device__ __noinline__ T {name}_of(T a{', T b' * ('{1}' in form)}) "
+    f"{{ return {form.format('a', 'b')}; }}\n"
+    for name, form in _REAL.items()
+    if name in COSTLY
+)
 _FORMULAS = {  # by the kind of the first operand
     "b": _ORDERED | _LOGICAL | {"not": "!{0}"},
     "i": _ORDERED | _LOGICAL | _WHOLE,
@@ -111,6 +119,8 @@ def formula(
         return f"saturated({', '.join([*operands, *limits])})"
     if name not in _FORMULAS[given.kind] or (made.kind == "c" and name != "complex"):
         raise UntranslatableError(f"{name} on arrays of {given}")
+    if given.kind == "f" and name in COSTLY:
+        return f"{name}_of<{TYPES[given]}>({', '.join(operands)})"
     bits, signed = 8 * given.itemsize, "int" if given.itemsize == 4 else "long long"
-    types = {"type": TYPES[given], "unsigned": UNSIGNED[given.itemsize], "signed": signed}
+    types = {"unsigned": UNSIGNED[given.itemsize], "signed": signed}
     return _FORMULAS[given.kind][name].format(*operands, **types, bits=bits)

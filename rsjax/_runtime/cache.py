@@ -65,13 +65,21 @@ def keep_all_programs() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
+def kept(description: str, make: Callable[[], bytes]) -> bytes:
+    """The machine code of a kernel with this description, which is made unless it is there."""
+    path = _path_of(description)
+    if (code := _read(path)) is None:
+        _write(path, code := make())
+    return code
+
+
 class StoredProgram:
     """The place of the program with this description. Unless it is `on`, it keeps nothing."""
 
     def __init__(self, description: str, device: Any, *, on: bool = True) -> None:
-        key = hashlib.sha256(repr((_CIRCUMSTANCES, _options(), device.id, description)).encode())
-        place = folder("steps") if on and device.platform == "cpu" else None
-        self._path, self._device = place and place / f"{key.hexdigest()[:32]}.program", device
+        whole = repr((_CIRCUMSTANCES, _options(), device.id, description))
+        self._path = _path_of(whole) if on and device.platform == "cpu" else None
+        self._device = device
 
     def named(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function under a name that JAX's own cache has never seen, if it is to be stored.
@@ -85,9 +93,12 @@ class StoredProgram:
 
     def load(self, inputs: tuple[Any, ...]) -> jax.stages.Compiled | None:
         """The program, if it is there and runs on these inputs."""
-        if self._path is not None:
+        if (contents := _read(self._path)) is not None:
             with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
-                jax.block_until_ready((program := _loaded(self._path, self._device))(*inputs))
+                code, given, made = pickle.loads(contents)
+                where = self._device.client, [self._device]
+                program = serialize_executable.deserialize_and_load(code, given, made, *where)
+                jax.block_until_ready(program(*inputs))
                 return program
         return None
 
@@ -95,25 +106,35 @@ class StoredProgram:
         """Keep the program if that can be done, and return it."""
         if self._path is not None:
             with contextlib.suppress(Exception):
-                whole = pickle.dumps(serialize_executable.serialize(program))
-                contents = zlib.compress(whole, zlib.Z_BEST_SPEED)  # to about a quarter
-                with locked(self._path), atomic(self._path) as file:
-                    os.chmod(file.name, 0o600)
-                    file.write(_checksum(self._path, contents) + contents)
-                _trim(self._path.parent)
+                _write(self._path, pickle.dumps(serialize_executable.serialize(program)))
         return program
 
 
-def _loaded(path: Path, device: Any) -> jax.stages.Compiled:
-    with open(path, "rb") as file:
-        private = _is_private(os.fstat(file.fileno()))
-        checksum, contents = file.read(hashlib.sha256().digest_size), file.read()
-    if not private or checksum != _checksum(path, contents):
-        raise ValueError(f"{path} is damaged, or another user's")
-    with contextlib.suppress(OSError):
-        path.touch()
-    code, inputs, outputs = pickle.loads(zlib.decompress(contents))
-    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+def _path_of(description: str) -> Path | None:
+    place = folder("steps")
+    return place and place / f"{hashlib.sha256(description.encode()).hexdigest()[:32]}.program"
+
+
+def _read(path: Path | None) -> bytes | None:
+    """The contents, unless the file is missing, damaged or another user's."""
+    if path is not None:
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            checksum, contents = file.read(hashlib.sha256().digest_size), file.read()
+            if _is_private(os.fstat(file.fileno())) and checksum == _checksum(path, contents):
+                with contextlib.suppress(OSError):
+                    path.touch()
+                return zlib.decompress(contents)
+    return None
+
+
+def _write(path: Path | None, whole: bytes) -> None:
+    if path is not None:
+        with contextlib.suppress(Exception):
+            contents = zlib.compress(whole, zlib.Z_BEST_SPEED)  # to about a quarter
+            with locked(path), atomic(path) as file:
+                os.chmod(file.name, 0o600)
+                file.write(_checksum(path, contents) + contents)
+            _trim(path.parent)
 
 
 def _checksum(path: Path, contents: bytes) -> bytes:

@@ -80,6 +80,6 @@ def host() -> Any:
     return (cpus or jax.local_devices())[0]
 
 
-def takes_lockstep(platform: str) -> bool:
-    """Whether runs advance in lockstep. A CPU is faster taking them in turn, but can test it."""
-    return platform != "cpu" or os.environ.get("RSJAX_LOCKSTEP") == "1"
+def takes_vmap(platform: str) -> bool:
+    """Whether runs advance side by side. A CPU is faster taking them in turn."""
+    return platform != "cpu"

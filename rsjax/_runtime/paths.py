@@ -4,7 +4,7 @@
 |---|---|---|
 | A step led from the host | A Python objective, or a short search on a CPU | `host.engine` |
 | One run's loop | Any other compiled search on a CPU | `compiled.loop` |
-| `vmap`, in lockstep or of that loop as a kernel | An accelerator | `compiled.vmapped` |
+| `vmap` of that loop, as a kernel if it can be | An accelerator | `compiled.vmapped` |
 """
 
 import contextlib
@@ -15,7 +15,6 @@ from rsjax._problem.objective import Objective
 from rsjax._problem.tracing import sums
 from rsjax._problem.tracing.program import Traced, precision_for_callbacks
 from rsjax._runtime import devices
-from rsjax._runtime.compiled import kernel
 from rsjax._runtime.compiled.loop import LoopEngine
 from rsjax._runtime.compiled.vmapped import VmapEngine
 from rsjax._runtime.execution import Execution
@@ -48,20 +47,10 @@ def engine_for(
     where = execution.devices or devices.chosen(runs.size, config, program.cost)
     short = runs.size * config.steps * config.budget <= SHORT * config.slots
     with precision_for_callbacks(program):
-        if devices.takes_lockstep(where[0].platform):
-            in_kernel, remark = _on_the_kernel(runs, traced, where[0].platform)
-            yield VmapEngine(runs, traced, where, execution.batch_size, in_kernel), traced, remark
+        if devices.takes_vmap(where[0].platform):
+            engine = VmapEngine(runs, traced, where, execution.batch_size)
+            yield engine, traced, f". {engine.form}"
         elif short and execution.jit is None and (portable := sums.portable(program)):
             yield AroundProgram(runs, traced._replace(program=portable), where[0]), traced, ""
         else:
             yield LoopEngine(runs, traced, where[0]), traced, ""
-
-
-def _on_the_kernel(runs: Runs, traced: Traced, platform: str) -> tuple[bool, str]:
-    """Whether the runs take it, and what `path_reason` adds."""
-    if not kernel.is_on(platform):
-        return False, ""
-    run = runs.config.unnamed, traced.program, traced.data_of(0), runs.state(0)
-    if objection := kernel.objection(runs.algorithm, *run):
-        return False, f". The runs went in lockstep, since {objection}"
-    return True, ". The runs went in one kernel"

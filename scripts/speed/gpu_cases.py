@@ -116,6 +116,7 @@ CASES: dict[str, Callable[[int, str], Search]] = {
     "float32": partial(niching, 7, dtype="float32"),
     "parallel=64": partial(niching, 7, parallel=64),
     "heavy": partial(counted, rsjax.minimize_many, heavy, 2),
+    "with a sort": partial(counted, rsjax.minimize_many, lambda x: jnp.sort((x**2 - 1) ** 2)[-1], 4),
     "own vmap": own_vmap,
 }
 

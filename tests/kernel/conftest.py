@@ -1,52 +1,59 @@
 """Kernels run here on the CPU, with their threads in both orders."""
 
 import ctypes
+import functools
 import subprocess
 import threading
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
-from rsjax._kernel import launch
+from rsjax._kernel import cuda
+from rsjax._kernel.source import MOST_ARRAYS, PRELUDE
 
 COMPILER = ["g++", "-std=c++17", "-O0", "-w", "-fno-strict-aliasing", "-shared", "-fPIC", "-xc++"]
+ON_A_GPU = cuda.is_available()
+LAUNCH = """
+char shared[48 << 10];
+static void launch(void* arguments) { calls(*(Arguments*)arguments); }
+"""
 
 
 @pytest.fixture(autouse=True)
 def kernels(tmp_path, monkeypatch):
-    """Those that a test has launched."""
-    libraries, lock = {}, threading.Lock()
+    """Those that a test has launched. If there is a GPU, they run on that."""
+    launched, lock, on_a_gpu = set(), threading.Lock(), cuda.launcher
 
-    def built(kernel, count):
-        arrays = ", ".join(f"arguments[{at}]" for at in range(1, count))
-        tail = f"static void launch(char** arguments) {{ calls((int*)*arguments, {arrays}); }}"
-        path, header = tmp_path / f"{len(libraries)}.so", Path(__file__).with_name("emulator.h")
+    @functools.cache
+    def built(text):
+        path, header = tmp_path / f"{hash(text)}.so", Path(__file__).with_name("emulator.h")
         command = [*COMPILER, "-include", header, "-o", path, "-"]
-        subprocess.run(command, input=f"{kernel.text}\n{tail}", text=True, check=True)
+        subprocess.run(command, input=text, text=True, check=True)
         return ctypes.CDLL(path)
 
-    def launched(kernel, calls, inputs, outputs):
-        # A callback's thread may be in 32-bit mode, so only bytes go in and out.
-        def in_order(backwards, given):
-            written = [np.full(a.size * a.dtype.itemsize, 0xA5 * backwards, "u1") for a in outputs]
-            arrays = [*map(np.array, given), *written]
-            pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+    def emulated(kernel, _, calls, buffers, strides):
+        library = built("\n".join([PRELUDE, kernel.main, *kernel.parts, LAUNCH]))
+        arrays, results = [np.asarray(each).reshape(-1).view("u1") for each in buffers], []
+        arguments = np.zeros((MOST_ARRAYS, 2), np.uint64)
+        arguments[: len(arrays)] = [(a.ctypes.data, b) for a, b in zip(arrays, strides, strict=True)]
+        for backwards in (True, False):
+            for array in arrays[: 1 + len(kernel.outputs)]:
+                array[:] = 0xA5 * backwards
+            ctypes.memset(library.shared, 0xA5 * backwards, kernel.shared)
+            library.emulate(arguments.ctypes, calls, kernel.threads, backwards)
+            results.append([array.copy() for array in arrays[1 : 1 + len(kernel.outputs)]])
+        np.testing.assert_equal(*results)
+
+    def launcher(kernel, kept):
+        start = on_a_gpu(kernel, kept) if ON_A_GPU else functools.partial(emulated, kernel)
+
+        def launch(*arguments):
             with lock:
-                if kernel.text not in libraries:
-                    libraries[kernel.text] = built(kernel, len(arrays))
-                libraries[kernel.text].emulate(pointers, calls, kernel.threads, backwards)
-            return written
+                launched.add(kernel)
+                start(*arguments)
 
-        def in_both_orders(*given):
-            forwards, backwards = in_order(False, given), in_order(True, given)
-            np.testing.assert_equal(forwards[:-1], backwards[:-1])
-            return forwards
+        return launch
 
-        sizes = [jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), "u1") for a in outputs]
-        written = jax.pure_callback(in_both_orders, sizes, *(a.ravel().view("u1") for a in inputs))
-        return [a.view(b.dtype).reshape(b.shape) for a, b in zip(written, outputs, strict=True)]
-
-    monkeypatch.setattr(launch, "launched", launched)
-    return libraries
+    monkeypatch.setattr(cuda, "launcher", launcher)
+    return launched

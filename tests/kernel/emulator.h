@@ -7,9 +7,12 @@
 #include <vector>
 using namespace std;
 
-#define __device__ static
+#define __device__
 #define __global__
-#define __shared__ static
+#define __shared__
+#define __noinline__
+#define __grid_constant__
+#define __builtin_assume(fact)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __launch_bounds__(threads)
 
@@ -31,20 +34,32 @@ static void __syncthreads() {
   block.wait(blockDim.x);
 }
 
-template <class T> T __shfl_sync(unsigned, T value, int lane) {
-  static Barrier warps[MOST_THREADS / WARP];
+static Barrier warps[MOST_THREADS / WARP];
+static void __syncwarp() { warps[threadIdx.x / WARP].wait(WARP); }
+
+// What each thread of the warp has given.
+template <class T> T* exchanged(T value) {
   static T offers[2][MOST_THREADS];  // in turns, since a thread may be one exchange ahead
-  Barrier& warp = warps[threadIdx.x / WARP];
-  T* offered = offers[warp.rounds % 2];
+  T* offered = offers[warps[threadIdx.x / WARP].rounds % 2];
   offered[threadIdx.x] = value;
-  warp.wait(WARP);
-  return offered[threadIdx.x / WARP * WARP + lane];
+  __syncwarp();
+  return offered + threadIdx.x / WARP * WARP;
 }
 
-template <class T> T __shfl_down_sync(unsigned mask, T value, int distance) {
-  int lane = threadIdx.x % WARP;
-  return __shfl_sync(mask, value, lane + distance < WARP ? lane + distance : lane);
+template <class T> T __shfl_xor_sync(unsigned, T value, int bits) {
+  return exchanged(value)[threadIdx.x % WARP ^ bits];
 }
+
+static unsigned __ballot_sync(unsigned, bool yes) {
+  unsigned votes = 0;
+  bool* given = exchanged(yes);
+  for (int lane = 0; lane < WARP; lane++) votes |= unsigned(given[lane]) << lane;
+  return votes;
+}
+
+// It is only ever asked what all threads agree on, so nothing may rely on its waiting for them.
+static bool __any_sync(unsigned, bool yes) { return yes; }
+static int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 template <class T> T erfinv(T y) {
   double x = 0, step = 1;
@@ -53,11 +68,11 @@ template <class T> T erfinv(T y) {
   return fabs(y) < 1 ? x : fabs(y) == 1 ? y * INFINITY : NAN;
 }
 
-static void launch(char** arguments);  // which follows the kernel
-static char** given;
+static void launch(void* arguments);  // which follows the kernel
+static void* given;
 static bool done[MOST_THREADS];
 
-extern "C" void emulate(char** arguments, int blocks, int count, int backwards) {
+extern "C" void emulate(void* arguments, int blocks, int count, int backwards) {
   static vector<char> stacks(size_t(MOST_THREADS) * STACK);
   given = arguments, blockDim.x = count;
   for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {

@@ -172,7 +172,7 @@ def test_nested_vmaps_are_one_launch_and_may_share_inputs(kernels):
     np.testing.assert_array_equal(
         nested(as_kernel(function, 32))(*inputs), nested(function)(*inputs)
     )
-    assert str(nested(as_kernel(function, 32)).trace(*inputs).jaxpr).count("pure_callback") == 1
+    assert str(nested(as_kernel(function, 32)).trace(*inputs).jaxpr).count("buffer_callback") == 1
     assert len(kernels) == 1
 
 
@@ -185,7 +185,7 @@ def test_the_source_of_a_long_chain_grows_in_proportion():
                 x = jnp.cos(x)
             return x
 
-        return kernel_of(jax.make_jaxpr(chain)(np.zeros(5)), 32).text.count("\n")
+        return kernel_of(jax.make_jaxpr(chain)(np.zeros(5)), 32).main.count("\n")
 
     assert lines(100) < 2.2 * lines(50)
 

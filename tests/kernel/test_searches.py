@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +14,20 @@ import rsjax
 from rsjax import functional
 from rsjax._core.algorithm import CLOCKED, FITS, ROOTS, STATIC
 from rsjax._core.evaluations import told_shape
-from rsjax._kernel import launch
+from rsjax._kernel import cuda
 from rsjax._kernel.source import kernel_of
 from rsjax._problem.settings import objective_of
+from rsjax._runtime import devices
 from rsjax._runtime.compiled import embedded, kernel, vmapped
+from rsjax._runtime.packing import Packing
 
 pytestmark = pytest.mark.slow
-LAUNCHED = launch.launched
 
 
 @pytest.fixture(autouse=True)
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setenv("RSJAX_LOCKSTEP", "1")
-    monkeypatch.setattr(kernel, "is_on", lambda _: True)
+    monkeypatch.setattr(devices, "takes_vmap", lambda _: True)
+    monkeypatch.setattr(kernel, "is_available", lambda _: True)
     yield
     vmapped.vmapped.cache_clear()
 
@@ -78,27 +80,36 @@ def test_roots_in_float32_under_the_users_own_vmap(kernels):
 
 
 @pytest.mark.usefixtures("x64")
-def test_it_takes_the_steps_that_xla_takes_and_compiles_for_a_t4(monkeypatch, kernels):
+def test_it_takes_the_steps_that_xla_takes_and_compiles_for_a_t4(kernels):
     problem = rsjax.benchmarks.cec2013(19)
     config = functional.configure(problem.bounds, tol=1e-5, method="rs-cmsa-esii")
     fun, data = embedded.evaluator_of(objective_of(config, problem.fun), 10)
     config, start = config.unnamed, STATIC.blank(config.unnamed, np.zeros(2, np.uint32))
-
-    def in_kernel(state):
-        return kernel.run(STATIC, config, fun, data, state, 200)
-
-    ours = jax.jit(in_kernel)(start)
-    theirs = jax.jit(lambda state: STATIC.run(config, fun.closed(data), state, 200))(start)
-    assert ours.steps > 10
+    loop = kernel.Loop(STATIC, fun, packing := Packing.of(start))
+    theirs, *ours = (
+        packing.unpack(jax.jit(form)(config, packing.pack(start), 200, data))
+        for form in (loop.plain, loop.whole, loop.step_by_step)
+    )
+    assert theirs.steps > 10
     # The normal numbers have single precision, in which the two may round differently.
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4), ours, theirs)
+    for own in ours:
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-4), own, theirs)
 
-    (source,) = kernels
-    monkeypatch.setattr(launch, "launched", LAUNCHED)
-    program = jax.jit(lambda state: in_kernel(state)).trace(start)
-    assert ".target sm_75" in launch.compiled(source)
-    assert program.lower(lowering_platforms=("cuda",)).as_text().count("custom_call") == 1
-    assert int(re.search(r"\.shared .*\[(\d+)\]", launch.compiled(source))[1]) <= 48 * 2**10
+    assert sorted(len(each.parts) for each in kernels) == [0, 1]
+    for each in kernels:
+        assert cuda.linked(each, "sm_75", cuda.afresh).startswith(b"\x7fELF")
+        assert each.shared <= 48 * 2**10
+
+
+def test_another_objective_needs_only_its_own_part_and_that_is_never_kept(kernels):
+    table = np.linspace(0, 1, 50)
+    for fun in (himmelblau, lambda x: jnp.sum(jnp.cos(31.4159 * table * x[0])) + x[1]):
+        rsjax.minimize(fun, BOX, budget=20, method="rs-cmsa-esii", jit=True)
+    first, second = kernels
+    assert (first.main, first.parts != second.parts) == (second.main, True)
+    kept = []
+    cuda.linked(first, "sm_75", lambda description, make: kept.append(description) or make())
+    assert [first.main in description for description in kept] == [True]
 
 
 MIXED = [rsjax.Log(1, 9), rsjax.Periodic(0, 1), rsjax.Integer(0, 5), (1, 1), *[(0, 1)] * 4]
@@ -121,17 +132,20 @@ def test_every_part_of_the_step_can_be_translated(algorithm, options):
     state = jax.eval_shape(algorithm.blank, config, np.zeros(2, np.uint32))
     rows = np.zeros(told_shape(config, jax.eval_shape(algorithm.ask, config, state).mask.size))
     step = jax.make_jaxpr(lambda *now: algorithm.ask(config, algorithm.tell(config, *now)))
-    assert "__syncthreads" in kernel_of(step(state, rows), 64).text
+    assert "__syncthreads" in kernel_of(step(state, rows), 64).main
 
 
 @pytest.mark.parametrize(
     ("fun", "words"),
     [
-        (lambda x: jnp.sort(x)[0], "cannot have fun's sort"),
-        (lambda x: jnp.sum(jnp.cos(x[0] * jnp.arange(10**5))), "too costly"),
+        (lambda x: jnp.sort((x**2 - 1) ** 2)[1], "cannot have fun's sort"),
+        (lambda x: jnp.mean(jnp.outer(x**2 - 1, jnp.linspace(0, 1, 10**5)) ** 2), "too costly"),
     ],
 )
-def test_other_objectives_go_in_lockstep_and_the_result_says_why(fun, words, kernels):
-    result = rsjax.minimize(fun, BOX, budget=20, method="rs-cmsa-esii", jit=True)
-    assert re.search(f"in lockstep, since .*{words}", result.path_reason)
-    assert (result.nfev, len(kernels)) == (20, 0)
+def test_other_objectives_run_between_the_steps_and_the_result_says_why(fun, words):
+    options = {"seeds": range(3), "budget": 1_500, "max_minima": 4, "jit": True}
+    results = rsjax.minimize_many(fun, [(-2, 2)] * 2, **options)
+    assert len({result.nfev for result in results}) > 1  # so some have waited for the others
+    for result in results:
+        assert re.search(f"step was a kernel of its own, since .*{words}", result.path_reason)
+        assert_same_points(result.minima, [[-1, -1], [-1, 1], [1, -1], [1, 1]], atol=1e-3)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
@@ -21,6 +22,8 @@ from rsjax._problem.tracing.jaxprs import equations
 from rsjax._problem.tracing.program import Evaluator, Program
 from rsjax._runtime import devices
 from rsjax._runtime.compiled import kernel
+from rsjax._runtime.compiled.kernel import Loop
+from rsjax._runtime.packing import Packed, Packing
 
 
 def evaluator_of(objective: Objective, dimension: int) -> tuple[Evaluator, list[Any]]:
@@ -37,18 +40,20 @@ def evaluator_of(objective: Objective, dimension: int) -> tuple[Evaluator, list[
 def run(algorithm: Algorithm, config: Config, fun: Evaluator, data: list[Any], state: Any) -> Any:
     """The state at the end of the search, or at its pause."""
 
-    def in_lockstep(config: Config, state: Any, data: list[Any]) -> Any:
-        return algorithm.run_for_vmap(config, fun.closed(data), state, MOST_EVALUATIONS)
+    loop = Loop(algorithm, fun, Packing.of(state))
 
-    def in_kernel(config: Config, state: Any, data: list[Any]) -> Any:
-        return kernel.run(algorithm, config, fun, data, state, MOST_EVALUATIONS)
+    def through(form: Callable[..., Packed], config: Config, state: Any, data: list[Any]) -> Any:
+        packed = form(config, loop.packing.pack(state, jnp), MOST_EVALUATIONS, data)
+        return loop.packing.unpack(packed)
 
-    accelerated: Callable[..., Any] = in_lockstep
-    if kernel.is_on(jax.default_backend()) and not kernel.objection(
-        algorithm, config, fun, data, state
-    ):
-        accelerated = _with_derivative_of(in_lockstep, in_kernel)
-    if devices.takes_lockstep("cpu"):
+    def plain(config: Config, state: Any, data: list[Any]) -> Any:
+        return algorithm.run(config, fun.closed(data), state, MOST_EVALUATIONS)
+
+    accelerated: Callable[..., Any] = plain
+    if kernel.is_available(platform := jax.default_backend()):
+        form, _ = loop.form(platform, config, data)
+        accelerated = _with_derivative_of(plain, partial(through, form))
+    if devices.takes_vmap("cpu"):
         return accelerated(config, state, data)
     in_turn = partial(_in_turn, algorithm, fun, config, state, data)
     return lax.platform_dependent(cpu=in_turn, default=partial(accelerated, config, state, data))

@@ -1,56 +1,106 @@
-"""One run's loop as a CUDA kernel, in which a block of threads takes the run."""
+"""One run's loop on a GPU, as a CUDA kernel in which a block of threads takes the run.
+
+An objective that cannot be in the kernel is left to XLA, and then each step is a launch.
+"""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from rsjax._core import calls
 from rsjax._core.algorithm import Algorithm
 from rsjax._core.config import Config
-from rsjax._kernel.launch import as_kernel
+from rsjax._core.evaluations import Batch
+from rsjax._kernel import cuda
+from rsjax._kernel.launch import apart, as_kernel
+from rsjax._kernel.reductions import WARP
 from rsjax._kernel.scalars import UntranslatableError
-from rsjax._kernel.source import WARP, kernel_of
+from rsjax._kernel.source import kernel_of
 from rsjax._problem.tracing.cost import Cost
 from rsjax._problem.tracing.program import Evaluator
+from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
-_MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
+MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
 _MOST_WARPS = 4
 
 
-def is_on(platform: str) -> bool:
-    """Whether runs may take the kernel. It has never run on a GPU, so it must be asked for."""
-    return platform == "gpu" and os.environ.get("RSJAX_KERNEL") == "1"
+class Loop(NamedTuple):
+    """`Algorithm.run` for an accelerator, on a packed state: a kernel takes only so many arrays."""
+
+    algorithm: Algorithm
+    fun: Evaluator
+    packing: Packing
+
+    def form(self, platform: str, config: Config, data: Any) -> tuple[Callable[..., Packed], str]:
+        """The best of the three below, and what `path_reason` says of it."""
+        if not is_available(platform):
+            return self.plain, 'The runs went under a plain vmap: a kernel needs the "cuda" extra'
+        if objection := self._objection(config, data):
+            return self.step_by_step, f"Each step was a kernel of its own, since {objection}"
+        return self.whole, "The runs went in one kernel"
+
+    def plain(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
+        """As XLA compiles it."""
+        state = self.algorithm.run(config, self.fun.closed(data), self.packing.unpack(packed), until)
+        return self.packing.pack(state, jnp)
+
+    def whole(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
+        """As one launch. The objective is linked, so one compiled loop serves every objective."""
+
+        def loop(config: Config, packed: Packed, until: Any, data: Any) -> Packed:
+            told = partial(apart(self._told), config, data)
+            state = self.algorithm.run_on(config, told, self.packing.unpack(packed), until)
+            return self.packing.pack(state, jnp)
+
+        return _as_kernel(loop, config)(config, packed, until, data)
+
+    def step_by_step(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
+        """With a launch for each step, and the objective between them."""
+        algorithm, packing = self.algorithm, self.packing
+
+        def seen(config: Config, until: Any, state: Any) -> tuple[Array, Batch]:
+            return algorithm.is_going(config, until, state), algorithm.ask(config, state)
+
+        def step(config: Config, until: Any, packed: Packed, rows: Array) -> Any:
+            state = algorithm.tell(config, packing.unpack(packed), rows)
+            return *seen(config, until, state), packing.pack(state, jnp)
+
+        def advance(now: tuple[Array, Batch, Packed]) -> Any:
+            rows = calls.all_at_once(config, self.fun.closed(data), now[1])
+            return _as_kernel(step, config)(config, until, now[2], rows)
+
+        first = *seen(config, until, packing.unpack(packed)), packed
+        return lax.while_loop(lambda now: now[0], advance, first)[2]
+
+    def _told(self, config: Config, data: Any, batch: Batch) -> Array:
+        return calls.as_needed(config, self.fun.closed(data), batch)
+
+    def _objection(self, config: Config, data: Any) -> str:
+        """Why the objective cannot be in a kernel; empty if it can."""
+
+        def told(config: Config, packed: Packed, data: Any) -> Array:
+            return self._told(config, data, self.algorithm.ask(config, self.packing.unpack(packed)))
+
+        if Cost.of(self.fun.jaxpr.jaxpr).flops > MOST_FLOPS:
+            return "fun is too costly for one block of threads"
+        try:
+            kernel_of(jax.make_jaxpr(told)(config, self.packing.blank(), data), WARP)
+        except UntranslatableError as error:
+            return f"a kernel cannot have fun's {error}"
+        return ""
 
 
-def objection(algorithm: Algorithm, config: Config, fun: Evaluator, data: Any, state: Any) -> str:
-    """Why this objective cannot be in a kernel; empty if it can."""
-
-    def evaluated(config: Config, data: Any, state: Any) -> jax.Array:
-        return calls.as_needed(config, fun.closed(data), algorithm.ask(config, state))
-
-    if Cost.of(fun.jaxpr.jaxpr).flops > _MOST_FLOPS:
-        return "fun is too costly for one block of threads"
-    try:
-        kernel_of(jax.make_jaxpr(evaluated)(config, data, state), WARP)
-    except UntranslatableError as error:
-        return f"a kernel cannot have fun's {error}"
-    return ""
+def is_available(platform: str) -> bool:
+    """Whether runs on this platform can take a kernel."""
+    return platform == "gpu" and cuda.is_available()
 
 
-def run(
-    algorithm: Algorithm, config: Config, fun: Evaluator, data: Any, state: Any, until: Any
-) -> Any:
-    """As `Algorithm.run`. The state is packed, since a kernel can have only so many arguments."""
-    packing = Packing.of(state)
-
-    def loop(config: Config, data: Any, packed: Packed, until: Any) -> Packed:
-        return packing.pack(
-            algorithm.run(config, fun.closed(data), packing.unpack(packed), until), jnp
-        )
-
+def _as_kernel(function: Callable[..., Any], config: Config) -> Callable[..., Any]:
     warps = min(-(-config.rows * config.dimension // WARP), _MOST_WARPS)
-    kernel = as_kernel(loop, warps * WARP)
-    return packing.unpack(kernel(config, data, packing.pack(state, jnp), until))
+    return as_kernel(function, int(os.environ.get("THREADS", warps * WARP)), cache.kept)

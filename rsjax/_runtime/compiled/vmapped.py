@@ -1,4 +1,4 @@
-"""Many runs under one `vmap`, as an accelerator takes them: in lockstep, or in one kernel."""
+"""Many runs under one `vmap`, as an accelerator takes them."""
 
 import functools
 import math
@@ -10,18 +10,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rsjax._core.algorithm import Algorithm
-from rsjax._core.config import Config
 from rsjax._problem.tracing.program import Program, Traced
 from rsjax._runtime import programs
-from rsjax._runtime.compiled import kernel
-from rsjax._runtime.compiled.loop import in_threads
-from rsjax._runtime.devices import cores
-from rsjax._runtime.runs import Runs, host_row, state_bytes
+from rsjax._runtime.compiled.kernel import Loop
+from rsjax._runtime.host.step import Shape
+from rsjax._runtime.packing import Packed
+from rsjax._runtime.runs import Runs, host_row
 
 # Working memory allowed on an accelerator, and a run's need of it in multiples of its state.
 _DEVICE_BYTES = 2 * 2**30
-_WORKING_COPIES = 16
+_WORKING_COPIES = 6
 
 
 class Layout(NamedTuple):
@@ -36,13 +34,16 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def vmapped(algorithm: Algorithm, objective: Program, layout: Layout, in_kernel: bool) -> Any:
-    """The program (config, shared data, states, untils, each run's data) -> states."""
+def vmapped(
+    shape: Shape, objective: Program, data_types: tuple[Any, ...], layout: Layout
+) -> tuple[Any, str]:
+    """The program (config, shared data, states, untils, each run's data) -> states, and its form."""
+    config = shape.config.unpack(shape.config.blank())
+    loop = Loop(shape.algorithm, objective, shape.state)
+    run, form = loop.form(shape.device.platform, config, list(data_types))
 
-    def one(config: Config, shared: Any, state: Any, until: Array, own: Any) -> Any:
-        if in_kernel:
-            return kernel.run(algorithm, config, objective, [*own, *shared], state, until)
-        return algorithm.run_for_vmap(config, objective.closed([*own, *shared]), state, until)
+    def one(numbers: Packed, shared: Any, state: Packed, until: Array, own: Any) -> Packed:
+        return run(shape.config.unpack(numbers), state, until, [*own, *shared])
 
     program = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
     if len(layout.devices) > 1:
@@ -54,7 +55,7 @@ def vmapped(algorithm: Algorithm, objective: Program, layout: Layout, in_kernel:
             out_specs=split,
             check_vma=False,
         )
-    return programs.jitted(program, layout.devices[0])
+    return programs.jitted(program, shape.device), form
 
 
 class _Chunk(NamedTuple):
@@ -63,48 +64,42 @@ class _Chunk(NamedTuple):
     runs: np.ndarray  # (rows,) spare rows repeat the first
     places: np.ndarray  # the rows that are not spare
     own: list[Any]  # their data, on the devices
-    sharding: Any
 
 
 class VmapEngine:
-    """Runs chunks of runs under `vmap`, on all the devices, and on a CPU on all cores."""
+    """Takes the runs chunk by chunk, each on all the devices."""
 
-    def __init__(
-        self, runs: Runs, traced: Traced, devices: Any, batch_size: int | None, in_kernel: bool
-    ) -> None:
-        self.runs, layout = runs, _layout(runs, devices, batch_size)
-        build = vmapped.__wrapped__ if traced.program.calls_back else vmapped
-        self._program = build(runs.algorithm, traced.program, layout, in_kernel)
+    def __init__(self, runs: Runs, traced: Traced, devices: Any, batch_size: int | None) -> None:
+        self.runs, self.overhead, self._traced = runs, 0.0, traced
+        self._layout = layout = _layout(runs, devices, batch_size)
+        # To keep the loop of an objective that calls back would keep the user's function alive.
+        own = functools.cache(vmapped.__wrapped__)
+        self._vmapped = own if traced.program.calls_back else vmapped
         # The user's arrays may be held by any device.
         self._shared = jax.device_put(traced.shared, layout.sharding())
-        self._double = jax.enable_x64.value
-        self._compiled_capacity, self.overhead = 0, 0.0
-        on_cpu = devices[0].platform == "cpu"
-        self._threads = max(1, cores() // len(layout.devices)) if on_cpu else 1
         rows = layout.rows * len(layout.devices)
-        calls = self._threads * math.ceil(runs.size / (rows * self._threads))
-        parts = np.array_split(np.arange(runs.size), min(runs.size, calls))
+        parts = np.array_split(np.arange(runs.size), math.ceil(runs.size / rows))
         self._chunks = [_chunk(part, rows, traced.own, layout) for part in parts]
+        self.form = self._program()[2]
 
     def advance(self, until: int) -> None:
-        if self._compiled_capacity != self.runs.config.capacity:
-            self._call(self._chunks[0], 0)  # or else each thread would compile for itself
-            self._compiled_capacity = self.runs.config.capacity
-        calls = in_threads(lambda chunk: self._call(chunk, until), self._chunks, self._threads)
-        parts, overheads = zip(*calls, strict=True)
-        states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        self.runs, self.overhead = self.runs._replace(states=states), sum(overheads)
+        (shape, program, _), runs, began = self._program(), self.runs, time.monotonic()
+        config, packed = shape.config.pack(runs.config), shape.state.pack(runs.states)
+        self.overhead = 4 * (time.monotonic() - began)  # with moving them there and back
+        with programs.own_settings():
+            for rows, places, own in self._chunks:
+                given = host_row(packed, rows), np.isin(np.arange(len(rows)), places) * until
+                given = jax.device_put(given, self._layout.sharding("runs"))
+                states = jax.device_get(program(config, self._shared, *given, own))
+                for dtype, flat in states.items():
+                    packed[dtype][rows[places]] = flat[places]
+        self.runs = runs._replace(states=shape.state.unpack(packed))
 
-    def _call(self, chunk: _Chunk, until: int) -> tuple[Any, float]:
-        """The chunk's states, and the seconds that moving them in and out takes, roughly."""
-        began = time.monotonic()
-        with jax.enable_x64(self._double), programs.own_settings():
-            untils = np.isin(np.arange(len(chunk.runs)), chunk.places) * until
-            states, untils = jax.device_put((self.runs.state(chunk.runs), untils), chunk.sharding)
-            moving = time.monotonic() - began
-            config = self.runs.config.unnamed
-            states = self._program(config, self._shared, states, untils, chunk.own)
-            return host_row(jax.tree.map(np.asarray, states), chunk.places), 2 * moving
+    def _program(self) -> tuple[Shape, Any, str]:
+        runs, traced, layout = self.runs, self._traced, self._layout
+        shape = Shape.of(runs.algorithm, runs.config, runs.state(0), layout.devices[0])
+        with programs.own_settings():
+            return shape, *self._vmapped(shape, traced.program, traced.data_types, layout)
 
 
 def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: Layout) -> _Chunk:
@@ -112,14 +107,14 @@ def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: Layout) -> _Chun
     places, padded = np.arange(len(runs)) * rows // len(runs), np.full(rows, runs[0])
     padded[places] = runs
     data = jax.device_put([leaf[padded] for leaf in own], layout.sharding("runs"))
-    return _Chunk(padded, places, data, layout.sharding("runs"))
+    return _Chunk(padded, places, data)
 
 
 def _layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> Layout:
     """As wide as `batch_size` or the memory allows."""
     devices = devices[: runs.size]
     if batch_size is None:
-        need = _WORKING_COPIES * state_bytes(runs.algorithm, runs.config)
+        need = _WORKING_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(runs.state(0)))
         batch_size = max(1, _DEVICE_BYTES // need)
     each = math.ceil(runs.size / len(devices))
     return Layout(devices, math.ceil(each / math.ceil(each / batch_size)))
