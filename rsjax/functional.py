@@ -93,7 +93,7 @@ def tell(config: Config, state: Any, values: ArrayLike, args: tuple[Any, ...] = 
 def run(config: Config, fun: Callable[..., Any], state: Any, args: tuple[Any, ...] = ()) -> Any:
     """Ask, evaluate `fun(x, *args)` and tell, in a `lax.while_loop` for as long as it runs.
 
-    Under `vmap` a CPU takes the runs in turn, and an accelerator takes them all in lockstep.
+    Under `vmap` a CPU takes the runs in turn, and a GPU takes them all in one kernel.
     """
     objective = objective_of(config, fun, args)
     with lenient():

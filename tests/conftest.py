@@ -11,7 +11,7 @@ import pytest
 
 from rsjax._core.method import NAMED
 from rsjax._problem.settings import configure
-from rsjax._runtime import paths
+from rsjax._runtime import devices, paths
 from rsjax._runtime.host.step import step_of
 
 hypothesis.settings.register_profile(
@@ -129,7 +129,6 @@ FAMILIES = {
         "generous_bounds",
     ],
     "tracking": ["track", "interactive", "checkpoint", "migration", "plot", "workers", "bad_input"],
-    "functional": ["functional", "lockstep"],
 }
 
 
@@ -138,6 +137,18 @@ def pytest_collection_modifyitems(items):
     families = {f"test_{file}": name for name, files in FAMILIES.items() for file in files}
     for item in items:
         item.add_marker(pytest.mark.xdist_group(families.get(item.path.stem, item.path.stem)))
+
+
+@pytest.fixture
+def side_by_side(monkeypatch):
+    """The CPU takes its runs under `vmap`, as an accelerator does."""
+    monkeypatch.setattr(devices, "takes_vmap", lambda _: True)
+
+
+@pytest.fixture(params=["in turn", "side by side"])
+def either_layout(request):
+    if request.param == "side by side":
+        request.getfixturevalue("side_by_side")
 
 
 @pytest.fixture

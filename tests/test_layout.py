@@ -43,6 +43,7 @@ LEVELS = [
     ["_runtime.distributed", "_runtime.python"],
     ["_runtime.host", "_runtime.execution"],
     ["_runtime.compiled", "_runtime.storage"],
+    ["_runtime.placement"],
     ["_runtime.paths"],
     ["_runtime.driver"],
     ["_api"],

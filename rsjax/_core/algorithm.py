@@ -15,7 +15,7 @@ from rsjax._core.config import Config
 from rsjax._core.dynamic import clock, tracking
 from rsjax._core.dynamic.tracking import ChangeDetector
 from rsjax._core.evaluations import Batch, keys_for
-from rsjax._core.loop import lockstep, parallel, step
+from rsjax._core.loop import parallel, step
 from rsjax._core.loop.portfolio import Portfolio
 from rsjax._core.loop.state import Stage, State, Status, blank_state, status
 from rsjax._ops.control import extended
@@ -87,22 +87,6 @@ class Algorithm(abc.ABC):
             return self.tell(config, state, told(self.ask(config, state)))
 
         return lax.while_loop(partial(self.is_going, config, until), advance, state)
-
-    def run_for_vmap(
-        self, config: Config, fun: Callable[..., Array], state: Any, until: Any, /
-    ) -> Any:
-        """As `run`, in lockstep if this search has that form."""
-        portfolio = self.portfolio(config)
-        if not all(solver.has_lockstep_form for solver in portfolio.solvers.values()):
-            return self.run(config, fun, state, until)
-
-        def learn(state: Any) -> Any:
-            rows = calls.all_at_once(config, fun, self.ask(config, state))
-            return self.learn(config, portfolio, state, rows)
-
-        is_going = partial(self.is_going, config, until)
-        holder = lockstep.Holder(is_going, learn, self.search, self.with_search)
-        return lockstep.advance(portfolio, holder, state)
 
     def enlarge(self, config: Config, state: Any) -> Any:
         """The same state, padded to the larger sizes of `config`."""
@@ -180,7 +164,6 @@ class Clocked(Algorithm):
     with_search = staticmethod(clock.with_search)
     learn = staticmethod(clock.learn)
     prepare = staticmethod(clock.prepare)
-    run_for_vmap = staticmethod(clock.run_in_lockstep)
 
 
 STATIC = Static("static", portfolios.minima)

@@ -40,7 +40,7 @@ class Cec2013(Part):
         return search.results(STATIC, bounds=problem.bounds, seeds=self.seeds, **usual | options)
 
     def prepare(self, search: Search) -> None:
-        self.results(search, budget=1)
+        self.results(search, time_limit=1e-9)  # a smaller budget might take another device
 
     def searched(self, search: Search) -> list[Attempt]:
         return [Attempt(competition.report_of(each), each.nfev) for each in self.results(search)]

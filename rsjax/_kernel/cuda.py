@@ -14,7 +14,12 @@ from rsjax._kernel.source import MOST_ARRAYS, PRELUDE, Kernel
 Kept = Callable[[str, Callable[[], bytes]], bytes]  # finds what has this description, or makes it
 Launch = Callable[[Any, int, Sequence[Any], Sequence[int]], None]
 
-_OPTIONS = ["--std=c++17", "--disable-warnings", "--relocatable-device-code=true", *os.environ.get("NVRTC", "").split()]
+_OPTIONS = [
+    "--std=c++17",
+    "--disable-warnings",
+    "--relocatable-device-code=true",
+    *os.environ.get("NVRTC", "").split(),
+]
 
 
 @functools.cache
@@ -62,7 +67,9 @@ def linked(kernel: Kernel, architecture: str, kept: Kept) -> bytes:
         for code in (each.result() for each in (main, *parts)):
             nvjitlink.add_data(linker, nvjitlink.InputType.CUBIN, code, len(code), "part")
         nvjitlink.complete(linker)
-        nvjitlink.get_linked_cubin(linker, whole := bytearray(nvjitlink.get_linked_cubin_size(linker)))
+        nvjitlink.get_linked_cubin(
+            linker, whole := bytearray(nvjitlink.get_linked_cubin_size(linker))
+        )
         return bytes(whole)
     finally:
         nvjitlink.destroy(linker)
@@ -79,7 +86,9 @@ def _compiled(text: str, architecture: str) -> bytes:
             log = bytearray(nvrtc.nvrtcGetProgramLogSize(program)[1])
             nvrtc.nvrtcGetProgramLog(program, log)
             raise RuntimeError(f"NVRTC could not compile a kernel: {log.decode()}")
-        _checked(*nvrtc.nvrtcGetCUBIN(program, code := bytearray(nvrtc.nvrtcGetCUBINSize(program)[1])))
+        _checked(
+            *nvrtc.nvrtcGetCUBIN(program, code := bytearray(nvrtc.nvrtcGetCUBINSize(program)[1]))
+        )
         return bytes(code)
     finally:
         nvrtc.nvrtcDestroyProgram(program)

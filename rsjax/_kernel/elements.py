@@ -139,7 +139,9 @@ class Reader:
             place, length = list(index), part.shape[axis]
             place[axis] = self._code.let("int", f"clamped({index[axis]} - {start}, {length - 1})")
             element = self.element(part, place)
-            expression = f"{index[axis]} >= {start} ? {element} : {expression}" if start else element
+            expression = (
+                f"{index[axis]} >= {start} ? {element} : {expression}" if start else element
+            )
             start += length
         return expression
 

@@ -46,7 +46,9 @@ def fuse(block: Block) -> set[Value]:
             near.add(op)
         for place, value in enumerate(op.inputs):
             step = ((op, place),) * (op.name in _MOVES)
-            spread = value.size < made.size and op.name not in ("concatenate", "pad") and not op.blocks
+            spread = (
+                value.size < made.size and op.name not in ("concatenate", "pad") and not op.blocks
+            )
             reads[value] |= {_Read(at, path + step, again or spread) for at, path, again in own}
             depths[value] = max(depths[value], depth)
         for value in op.captured:
@@ -92,4 +94,4 @@ def _in_order(backwards: list[Op]) -> list[Op]:
             needs[value] = max(needs[value], count + value.is_stored)
         if op.name == "dynamic_update_slice":
             updated[op.inputs[0]] = count
-    return sorted(reversed(backwards), key=barriers.__getitem__, reverse=True)
+    return sorted(backwards[::-1], key=barriers.__getitem__, reverse=True)

@@ -146,7 +146,10 @@ class _Builder:
             return self.inlined(expansion, inputs)
         if name == "div" and outputs[0].dtype.kind == "f" and inputs[1].constant is not None:
             with np.errstate(all="ignore"):  # XLA multiplies too
-                name, inputs = "mul", [inputs[0], Value.of(eqn.invars[1].aval, 1 / inputs[1].constant)]
+                name, inputs = (
+                    "mul",
+                    [inputs[0], Value.of(eqn.invars[1].aval, 1 / inputs[1].constant)],
+                )
         outputs[0].pinned = name == "dynamic_update_slice"
         return self._once(Op(name, inputs, outputs, params))
 

@@ -49,8 +49,11 @@ def _over_rows(kernel: Kernel, launch: cuda.Launch) -> Callable[..., list[Array]
     @custom_vmap
     def call(*inputs: Array) -> list[Array]:
         calls, scratch = max(map(len, inputs)), jax.ShapeDtypeStruct((kernel.scratch,), np.uint8)
-        types = [jax.ShapeDtypeStruct((calls, *a.shape), a.dtype) for a in (scratch, *kernel.outputs)]
-        strides = [(len(a) > 1) * a.size // len(a) * a.dtype.itemsize for a in (*types, *inputs)]
+        types = [
+            jax.ShapeDtypeStruct((calls, *a.shape), a.dtype) for a in (scratch, *kernel.outputs)
+        ]
+        arrays: list[Any] = [*types, *inputs]
+        strides = [(len(a) > 1) * a.size // len(a) * a.dtype.itemsize for a in arrays]
 
         def callback(context: Any, outputs: list[Any], *inputs: Any) -> None:
             launch(context, calls, [*outputs, *inputs], strides)

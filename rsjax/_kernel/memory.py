@@ -78,7 +78,12 @@ class Scope:
         self._held = dict(self._borrowed) if carried else {}
 
     def place(
-        self, array: Value, over: Value | None = None, read: Iterable[Value] = (), *, late: bool = False
+        self,
+        array: Value,
+        over: Value | None = None,
+        read: Iterable[Value] = (),
+        *,
+        late: bool = False,
     ) -> None:
         """Give a buffer to an array that this statement makes, so that little has to be copied.
 

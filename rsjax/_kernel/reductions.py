@@ -18,7 +18,9 @@ REDUCTIONS = {
     "reduce_and": "and",
     "reduce_or": "or",
 }
-_FEW_OPERATIONS = int(os.environ.get("FEW", 16))  # one thread makes so many faster than several could exchange their results
+_FEW_OPERATIONS = int(
+    os.environ.get("FEW", 16)
+)  # one thread makes so many faster than several could exchange their results
 _MOST_UNROLLED = int(os.environ.get("UNR", 100))  # operations
 
 
@@ -44,7 +46,9 @@ def total(code: Code, op: Op, index: Index, group: int) -> str:
         code.lines.append(f"{result} = {formula(name, [result, term], dtype, dtype, {})};")
 
     unrolled = max(1, min(turns, _MOST_UNROLLED // _operations(terms)))
-    with code.within(f"#pragma unroll {unrolled}\nfor (int {turn} = 0; {turn} < {turns}; {turn}++)"):
+    with code.within(
+        f"#pragma unroll {unrolled}\nfor (int {turn} = 0; {turn} < {turns}; {turn}++)"
+    ):
         own = code.let("int", f"{turn} * {group} + thread % {group}")
         at = code.let("int", f"minimum({own}, {count - 1})") if count % group else own
         summed, kept = dict(zip(axes, code.unravel(at, lengths), strict=True)), iter(index)

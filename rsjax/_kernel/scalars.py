@@ -64,8 +64,8 @@ _REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
 }
 # Each of these is one function that many statements call. Inlined, they are a third of the code.
 FUNCTIONS = "".join(
-    f"template <class T> static __device__ __noinline__ T {name}_of(T a{', T b' * ('{1}' in form)}) "
-    f"{{ return {form.format('a', 'b')}; }}\n"
+    f"template <class T> static __device__ __noinline__ T {name}_of(T a{', T b' * ('1}' in form)})"
+    f" {{ return {form.format('a', 'b')}; }}\n"
     for name, form in _REAL.items()
     if name in COSTLY
 )

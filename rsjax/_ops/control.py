@@ -1,8 +1,6 @@
 """Control flow over pytrees that suits both a single run and a `vmap` of many."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,31 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 Scalar: TypeAlias = Array  # of shape ()
 Tree = TypeVar("Tree")
 Part = TypeVar("Part")
-
-_branchless = contextvars.ContextVar("branchless", default=False)
-
-
-@contextlib.contextmanager
-def branchless() -> Iterator[None]:
-    """Trace the operations of this package with no loop whose length depends on data.
-
-    They then compute every alternative and select among them, which gives the same results.
-    """
-    token = _branchless.set(True)
-    try:
-        yield
-    finally:
-        _branchless.reset(token)
-
-
-def is_branchless() -> bool:
-    """Whether `branchless` is in force."""
-    return _branchless.get()
 
 
 def when(condition: Scalar, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -43,28 +20,11 @@ def when(condition: Scalar, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     This is a loop of at most one pass. Under `vmap` a `lax.cond` always runs its branch, whereas
     the loop is skipped unless some run of the batch needs it. Each leaf keeps its type.
     """
-    if is_branchless():
-        return choose(condition, typed_like(tree, update(tree)), tree)
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.array(False), typed_like(tree, update(carry[1]))),
         (condition, tree),
     )[1]
-
-
-@custom_vmap
-def in_any_run(condition: Array) -> Array:
-    """The condition itself; or under `vmap`, whether it holds in any run.
-
-    All the runs then leave a loop on it together. Otherwise JAX would hold back those that are
-    done, by copying every leaf and selecting from it at each pass.
-    """
-    return condition
-
-
-@in_any_run.def_vmap
-def _in_any_of(size: int, is_batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return in_any_run(jnp.any(conditions)), False
 
 
 def choose(condition: Scalar | bool, if_true: Any, if_false: Any) -> Any:
@@ -126,9 +86,6 @@ def with_row(tree: Tree, index: Array | int, new: Tree) -> Tree:
 
     def update(leaf: Array, value: Array) -> Array:
         value = jnp.asarray(value, leaf.dtype)
-        if is_branchless():  # `vmap` would make a scatter of the update
-            here = lax.broadcasted_iota(jnp.int32, leaf.shape, 0) == index
-            return jnp.where(here, jnp.broadcast_to(value, leaf.shape), leaf)
         return lax.dynamic_update_index_in_dim(leaf, value, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(update, tree, new)

@@ -4,12 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-from rsjax._ops.control import is_branchless
 
 # Up to this length a sum is written out term by term, which fuses with its neighbours.
 _UNROLL = 5
@@ -20,12 +20,10 @@ _NARROW = 32
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """`left @ right` for a matrix `right`, at full precision on every device."""
     left, right = jnp.asarray(left), jnp.asarray(right)
-    if is_branchless() and len(right) > _UNROLL:  # a GPU would call cuBLAS for a product
-        return lax.platform_dependent(left, right, cpu=_product, default=_multiplied_out)
     if left.ndim == 2 and min(len(left), *right.shape) > _NARROW:
-        return lax.platform_dependent(left, right, cpu=_row_by_row, default=_product)
+        return lax.platform_dependent(left, right, cpu=_row_by_row, default=exact_product)
     if len(right) > _UNROLL:
-        return _product(left, right)
+        return exact_product(left, right)
     terms = map(operator.mul, _slices(left.reshape(-1, len(right)), 1), _slices(right, 0))
     return functools.reduce(operator.add, terms).reshape(*left.shape[:-1], right.shape[1])
 
@@ -35,16 +33,14 @@ def _slices(array: Array, axis: int) -> Sequence[Array]:
     return lax.split(array, (1,) * array.shape[axis], axis)
 
 
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
-def _multiplied_out(left: Array, right: Array) -> Array:
-    return jnp.sum(left[..., None] * right[(None,) * (left.ndim - 1)], axis=-2)
+def exact_product(left: Any, right: Any) -> Any:
+    """`left @ right`, in JAX or NumPy. By default a GPU would round float32 to three digits."""
+    with jax.default_matmul_precision("highest"):
+        return left @ right
 
 
 def _row_by_row(left: Array, right: Array) -> Array:
-    return lax.map(lambda row: _product(row, right), left)
+    return lax.map(lambda row: exact_product(row, right), left)
 
 
 def grouped(array: Array, *groups: Sequence[int]) -> Array:

@@ -1,20 +1,17 @@
 """Order statistics without a sort, which XLA runs far more slowly at these sizes."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rsjax._ops.control import is_branchless, row
+from rsjax._ops.control import row
 
-# Ranking this many values costs less than the waits of a search among them.
-MOST_RANKED = 256
 _BLOCK = 32  # the longest minimum that XLA vectorises
 
 
 def least(sizes: Array) -> Array:
     """The minimum over the last axis, of values that are not negative."""
     *others, length = sizes.shape
-    if length > _BLOCK and length % _BLOCK == 0 and not is_branchless():
+    if length > _BLOCK and length % _BLOCK == 0:
         return jnp.min(least(sizes.reshape(*others, -1, _BLOCK)), axis=-1)
     # Such floats order as their bits do, and XLA vectorises only the minimum of integers.
     bits = lax.bitcast_convert_type(sizes, jnp.result_type(int))
@@ -109,10 +106,7 @@ def quantile(values: Array, mask: Array, share: float) -> Array:
         return jnp.where(below, low, next_above(middle)), jnp.where(below, next_below(middle), high)
 
     everything = (next_above(jnp.array(-jnp.inf)), next_below(jnp.array(jnp.inf)))
-    if is_branchless() and len(values) <= MOST_RANKED:
-        lower = jnp.min(jnp.where(mask & (jax.vmap(at_most)(values) > place), values, jnp.inf))
-    else:
-        lower, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], bisect, everything)
+    lower, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], bisect, everything)
     fraction = position - jnp.floor(position)
     upper = jnp.where((at_most(lower) > place + 1) | (fraction == 0), lower, next_above(lower))
     return lower + fraction * (upper - lower)

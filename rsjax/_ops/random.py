@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rsjax._ops.control import Scalar, is_branchless
+from rsjax._ops.control import Scalar
 from rsjax._ops.xla import apart
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -63,7 +63,7 @@ def draw(
     Unless they are `needed`, they may be zeros, which cost nothing.
     """
     size, needed = math.prod(shape), needed & (stream.draws | 1 > 0)
-    count = size if is_branchless() else -(-size // 16) * 16  # to fill whole vector registers
+    count = -(-size // 16) * 16  # to fill whole vector registers
     # XLA would repeat the work inside each consumer, unvectorised, and for each of two results. So
     # they are one complex array. And two short loops keep a processor busier than one long one.
     pairs = apart(lambda: lax.complex(*map(_open_interval, _words(stream, count))), needed)

@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from rsjax._ops.control import Tree, is_branchless
+from rsjax._ops.control import Tree
 
 # What XLA can compile into a single CPU kernel. Sorts, scatters and library calls are not here.
 FUSABLE = frozenset(
@@ -101,37 +100,9 @@ def apart(compute: Callable[[], Tree], needed: Array) -> Tree:
     """`compute()`, which XLA then does once, and not again inside each loop that reads it.
 
     XLA must not be able to tell whether it is `needed`, and if it is not, the result may be
-    zeros. Where there must be no branch, there is none.
+    zeros.
     """
-    if is_branchless():
-        return compute()
     return lax.cond(needed, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
-
-
-def ptx_call(
-    ptx: str, name: str, blocks: int, threads: int, inputs: Sequence[Any], outputs: Sequence[Any]
-) -> Any:
-    """Launch a CUDA kernel on pointers to the inputs, and to new arrays of the types `outputs`.
-
-    JAX 0.12.2 has a public way, in place of the custom call of earlier versions.
-    """
-    if jax.__version_info__ < (0, 12, 2):
-        sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=threads, block_y=1, block_z=1)  # noqa: C408
-        numbers = {key: np.int32(size) for key, size in (sizes | {"shared_mem_bytes": 0}).items()}
-        call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", outputs)
-        return call(*inputs, name=name, kernel_type="ptx", kernel_data=ptx, **numbers)
-    executor = importlib.import_module("jax.executor")
-    launch = functools.partial(
-        executor.ptx_kernel,
-        written=[False] * len(inputs) + [True] * len(outputs),
-        kernel_name=name,
-        ptx=ptx,
-        grid_dim=(blocks, 1, 1),
-        block_dim=(threads, 1, 1),
-    )
-    arrays = [jax.new_ref(jnp.zeros(each.shape, each.dtype)) for each in outputs]
-    executor.jit(launch)(*inputs, *arrays)
-    return list(map(jax.freeze, arrays))
 
 
 def at_current_precision(table: Array | np.ndarray) -> Array:

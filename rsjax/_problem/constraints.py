@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rsjax._ops.control import has_tracer
+from rsjax._ops.linalg import exact_product
 from rsjax._problem import checks
 from rsjax._problem.functions import is_numeric, leaves
 from rsjax._problem.variables import Naming
@@ -151,7 +152,7 @@ def _linear(matrix: np.ndarray, low: Any, high: Any) -> Relation:
 
 
 def _product(matrix: np.ndarray, x: Any) -> Any:
-    return x @ matrix.T
+    return exact_product(x, matrix.T)
 
 
 def _relation(given: Any, count: int) -> Relation:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from rsjax._ops.derivatives import can_trace
+from rsjax._ops.linalg import exact_product
 from rsjax._problem import checks
 from rsjax._problem.variables import Naming
 
@@ -53,7 +54,7 @@ def read(given: Any, naming: Naming, shape: tuple[int, ...], xp: Any = np) -> An
     array = array.reshape(shape)
     if (elimination := naming.elimination) is None:
         return array
-    return array + array[..., elimination.dependent] @ elimination.matrix
+    return array + exact_product(array[..., elimination.dependent], elimination.matrix)
 
 
 def automatic(function: Callable[[Array], Array], x: Array) -> Array | None:

@@ -1,21 +1,15 @@
 """Which devices a search runs on."""
 
-import math
+import contextlib
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-from rsjax._core.config import Config
 from rsjax._problem import checks
-from rsjax._problem.tracing.cost import Cost
-
-# What a batch costs on a CPU core and on an accelerator. Times are in microseconds. The core's are
-# measured, and the launches are counted for a T4. The accelerator's times are assumed.
-_STEP_ON_A_CORE = 0.1  # for each coordinate of each point
-_STEP_LAUNCHES, _LAUNCH = 130, 2  # the steps that a run waits in lockstep are included
-_CORE_FLOPS, _ACCELERATOR_FLOPS = 5_000, 100_000  # in a microsecond, in float64
 
 Device = str | jax.Device | Sequence[jax.Device] | None
 
@@ -25,8 +19,8 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def available(platform: str) -> tuple[Any, ...]:
-    """This process's devices of a platform, if it has any."""
+def available(platform: str | None) -> tuple[Any, ...]:
+    """This process's devices of a platform, or of JAX's default one, if it has any."""
     try:
         return tuple(jax.local_devices(backend=platform))
     except RuntimeError:
@@ -61,17 +55,13 @@ def checked(device: Any) -> tuple[Any, ...] | None:
     return own
 
 
-def chosen(runs: int, config: Config, cost: Cost) -> tuple[Any, ...]:
-    """The accelerators if they should take less time for a batch of each run, or else the CPU.
-
-    A CPU's time grows with the runs. An accelerator's is mostly that of its launches.
-    """
-    usual, flops = tuple(jax.local_devices()), config.slots * cost.flops
-    one_run = _STEP_ON_A_CORE * config.slots * config.dimension + flops / _CORE_FLOPS
-    on_cpu = math.ceil(runs / cores()) * one_run
-    launching = _LAUNCH * (_STEP_LAUNCHES + cost.launches)
-    accelerated = launching + math.ceil(runs / len(usual)) * flops / _ACCELERATOR_FLOPS
-    return usual if accelerated < on_cpu else available("cpu") or usual
+@functools.cache
+def require_float64(device: Any) -> None:
+    """Raise unless the device computes with all the 53 bits of that type."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError, TypeError), jax.enable_x64(True):
+        if float(jax.device_put(np.float64(1), device) + 2.0**-52) > 1:
+            return
+    raise ValueError(f'{device} cannot compute in float64: pass dtype="float32" or device="cpu"')
 
 
 def host() -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 from rsjax._problem.objective import Objective
 from rsjax._problem.tracing import sums
 from rsjax._problem.tracing.program import Traced, precision_for_callbacks
-from rsjax._runtime import devices
+from rsjax._runtime import devices, placement
 from rsjax._runtime.compiled.loop import LoopEngine
 from rsjax._runtime.compiled.vmapped import VmapEngine
 from rsjax._runtime.execution import Execution
@@ -44,10 +44,12 @@ def engine_for(
             yield AroundPython(runs, caller, deadline, note), caller, ""
         return
     config, program = runs.config, traced.program
-    where = execution.devices or devices.chosen(runs.size, config, program.cost)
+    where = execution.devices or placement.chosen(runs.size, config, program)
     short = runs.size * config.steps * config.budget <= SHORT * config.slots
     with precision_for_callbacks(program):
         if devices.takes_vmap(where[0].platform):
+            if execution.double:
+                devices.require_float64(where[0])
             engine = VmapEngine(runs, traced, where, execution.batch_size)
             yield engine, traced, f". {engine.form}"
         elif short and execution.jit is None and (portable := sums.portable(program)):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rsjax._ops.linalg import squared_norm
+from rsjax._ops.linalg import exact_product, squared_norm
 from rsjax.benchmarks import _counts, _tunable_instances
 from rsjax.benchmarks._calls import of_points
 from rsjax.benchmarks._components import weierstrass
@@ -142,7 +142,7 @@ def _different_powers(z: Array, hardness: Array) -> Array:
 
 
 def _schwefel_1_2(z: Array, hardness: Array) -> Array:
-    return squared_norm(_skewed(z, hardness) @ np.tri(z.shape[1]).T)
+    return squared_norm(exact_product(_skewed(z, hardness), np.tri(z.shape[1]).T))
 
 
 def _rosenbrock(z: Array, hardness: Array) -> Array:

@@ -1,122 +1,195 @@
-"""Times and scores on a GPU, in each form of the loop, beside two CPU cores and release 3ef5ddf.
+"""Times and scores on a GPU, beside two CPU cores, evosax and release 3ef5ddf.
 
-It needs the `cuda` and `peers` extras, and Linux. Each measurement has a process of its own.
+It needs Linux, and the `cuda` and `peers` extras. Each job is a process on two cores of its own.
+They compile side by side, and take turns on the GPU. The figures are kept in results/gpu.json, and
+only those that it lacks are measured.
 """
 
 import argparse
-import functools
+import contextlib
+import dataclasses
 import json
 import os
+import queue
+import re
 import subprocess
 import sys
 import time
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from matplotlib import pyplot
 
+from rsjax import functional
 from rsjax._experiments.scores import standard_error
-from scripts.common import ROOT, print_row, save
+from rsjax._problem.tracing.cost import Cost
+from rsjax._runtime import placement
+from scripts.common import ROOT, print_row, save, with_mean
 from scripts.compare.sides import checked_out
+from scripts.speed.gpu_cases import CASES, TURN
 
-BUFFERS = "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL --xla_gpu_graph_min_graph_size=1"
-FORMS = {
-    "Two cores": {"JAX_PLATFORMS": "cpu"},
-    "Release": {},
-    "Lockstep": {},
-    "Command buffers": {"XLA_FLAGS": BUFFERS},
-    "Kernel": {"RSJAX_KERNEL": "1"},
-}
-PROBLEMS = [f"problem {number}" for number in (7, 13, 19)]
-PATHS = ["roots", "constraints", "float32", "parallel=64", "heavy", "own vmap"]
-RUNS = (1, 10, 50, 200, 1_000)
+STORE = ROOT / "results" / "gpu.json"
+STUDIES = {"problem 7": 50, "problem 13": 50, "problem 19": 50, "MMPB": 30}  # and their runs
+STEP_BY_STEP = ["with a sort", "200,000 samples"]
+# Two cores take the whole suite in parts, whose times are added.
+PARTS = ["1-5,20", "6,7,8,19", "9,10,11,18", "12-14,17", "15,16"]
 
 
-def output(form: str, *arguments: Any) -> str:
-    """Of Python in this form, with no cache. It is empty after a failure, which is shown."""
-    package = checked_out("3ef5ddf") if form == "Release" else ROOT
-    paths = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "RSJAX_CACHE_DIR": "0"}
-    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))
-    command = ["taskset", "-c", cores] * (form == "Two cores") + [sys.executable, "-P", *arguments]
-    environment = os.environ | paths | FORMS[form] | {"CUDA_CACHE_DISABLE": "1"}
-    done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
-    if done.returncode:
-        print(f"{form} failed on {arguments}:\n{done.stderr[-2_000:]}", file=sys.stderr)
-    return "" if done.returncode else done.stdout
+class Job(NamedTuple):
+    """One process."""
+
+    form: str
+    case: str  # or the problems of `rsjax bench`
+    runs: tuple[int, ...] = ()  # none for that
+
+    def __str__(self) -> str:
+        return f"{self.form}: {self.case}"
 
 
-def device_of(form: str) -> str:
-    return "cpu" if form == "Two cores" else given.device
+def jobs() -> list[Job]:
+    """The longest come first."""
+    listed = [Job("Kernel", "1-20"), *(Job("Two cores", part) for part in PARTS)]
+    for case, runs in STUDIES.items():
+        listed += [Job("Two cores", case, (runs, 1, 10)), Job("Release", case, (runs,))]
+        listed += [Job("Kernel", case, (runs, 1, 10, 200, 1_000)), Job("evosax", case, (runs,))]
+    for case in (case for case in CASES if case not in STUDIES):
+        listed += [Job(form, case, (50, 1)) for form in ("Two cores", "Kernel")]
+    listed += [Job("Release", case, (50,)) for case in STEP_BY_STEP]
+    return [*listed, Job("Own vmap", "problem 13", (50,))]
 
 
-@functools.cache
-def measured(form: str, case: str, runs: int) -> dict[str, Any]:
-    text = output(form, "-m", "scripts.speed.gpu_cases", case, runs, device_of(form), given.share)
-    failed = {"first": np.nan, "edited": np.nan, "seconds": np.nan, "scores": [np.nan], "card": ""}
-    return failed | json.loads(text or "{}")
+def measured(job: Job, cores: str) -> dict[str, Any]:
+    """With no cache."""
+    package = checked_out("3ef5ddf") if job.form == "Release" else ROOT
+    device = "cpu" if job.form == "Two cores" else given.device
+    environment = os.environ | {
+        "PYTHONPATH": f"{package}{os.pathsep}{ROOT}",
+        "JAX_PLATFORMS": "cpu" if device == "cpu" else "cuda,cpu",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "RSJAX_CACHE_DIR": "0",
+    }
+
+    def output(*arguments: Any) -> str:
+        command = ["taskset", "-c", cores, sys.executable, "-P", "-m", *map(str, arguments)]
+        return subprocess.check_output(command, env=environment, text=True)
+
+    if job.runs:
+        arguments = job.form, job.case, device, given.share, *job.runs
+        return json.loads(output("scripts.speed.gpu_cases", *arguments))
+    with TURN if device == "gpu" else contextlib.nullcontext():
+        began = time.perf_counter()
+        text = output("rsjax", "bench", "cec2013", "--problems", job.case)
+        return {"seconds": time.perf_counter() - began, "table": text}
 
 
-def cell(form: str, case: str, runs: int) -> str:
-    figures = measured(form, case, runs)
-    scores = np.array(figures["scores"])
-    return f"{figures['seconds']:.2f}; {scores.mean():.3f} ± {standard_error(scores):.3f}"
+def measure_what_is_lacking() -> None:
+    cores, pairs = sorted(os.sched_getaffinity(0)), queue.SimpleQueue[str]()
+    for first, second in zip(cores[::2], cores[1::2], strict=False):
+        pairs.put(f"{first},{second}")
+
+    def carry_out(job: Job) -> dict[str, Any]:
+        try:
+            return measured(job, own := pairs.get())
+        finally:
+            pairs.put(own)
+
+    checked_out("3ef5ddf")
+    lacking = [job for job in jobs() if str(job) not in figures and re.search(given.only, str(job))]
+    with ThreadPoolExecutor(pairs.qsize()) as pool:
+        futures = {pool.submit(carry_out, job): job for job in lacking}
+        for future in as_completed(futures):
+            if error := future.exception():
+                print(f"{futures[future]} failed: {error}", file=sys.stderr)
+                continue
+            figures[str(futures[future])] = future.result()
+            STORE.write_text(json.dumps(figures))
 
 
-def table(cases: list[str]) -> None:
-    print_row("Seconds once compiled; score", *given.forms, header=True)
-    for case in cases:
-        print_row(case, *(cell(form, case, 30 if case == "MMPB" else 50) for form in given.forms))
+def seconds(form: str, case: str, runs: int) -> float:
+    """Once compiled. On two cores more runs than were timed take as much longer."""
+    timed = figures[f"{form}: {case}"]
+    most = max(int(count) for count in timed if count.isdigit())
+    return timed[str(min(runs, most))]["seconds"] * max(1, runs / most)
 
 
-def beside_evosax() -> None:
-    print_row("Seconds for 50 seeds", "evosax", header=True)
-    for case in PROBLEMS:
-        print_row(case, f"{measured('Lockstep', f'evosax on {case}', 50)['seconds']:.2f}")
+def first_call(form: str, case: str) -> dict[str, Any]:
+    return figures[f"{form}: {case}"][str(STUDIES.get(case, 50))]
 
 
-def compiling() -> None:
-    print_row("Seconds of a first call; with an edited objective", *given.forms, header=True)
-    for case in PROBLEMS:
-        figures = [measured(form, case, 50) for form in given.forms]
-        print_row(case, *(f"{each['first']:.1f}; {each['edited']:.1f}" for each in figures))
+def speeds() -> None:
+    forms = "Kernel", "Two cores", "Release", "evosax"
+    print_row("Seconds once compiled", "Runs", *forms, header=True)
+    for case in CASES:
+        for runs in (STUDIES[case], 1_000) if case in STUDIES else (50,):
+            timed = [f for f in forms[: 2 if runs == 1_000 else 4] if f"{f}: {case}" in figures]
+            ours, *others = (seconds(form, case, runs) for form in timed)
+            print_row(case, runs, f"{ours:.2f}", *(f"{s:.2f} ({s / ours:.1f}×)" for s in others))
+    print_row("problem 13, own vmap", 50, f"{seconds('Own vmap', 'problem 13', 50):.2f}")
 
 
-def scaling() -> None:
-    figure, axes = pyplot.subplots(1, len(PROBLEMS), figsize=(11, 3.4), layout="constrained")
-    print_row("Seconds", *(f"{runs:,} runs" for runs in RUNS), header=True)
-    for ax, case in zip(axes, PROBLEMS, strict=True):
-        for form in given.forms:
-            seconds = [measured(form, case, runs)["seconds"] for runs in RUNS]
-            print_row(f"{case}, {form}", *(f"{each:.2f}" for each in seconds))
-            ax.loglog(RUNS, seconds, "o-", label=form)
-        ax.set(title=case, xlabel="runs", ylabel="seconds")
-    axes[0].legend(title=measured(given.forms[-1], PROBLEMS[0], RUNS[0])["card"])
+def compiling_and_scores() -> None:
+    heads = "First call", "Edited", "First call on two cores", "Score", "On two cores"
+    print_row("Seconds, and scores", *heads, header=True)
+    for case in CASES:
+        ours, theirs = (first_call(form, case) for form in ("Kernel", "Two cores"))
+        times = (f"{each:.1f}" for each in (ours["first"], ours["edited"], theirs["first"]))
+        scores = (np.array(each["scores"]) for each in (ours, theirs))
+        print_row(case, *times, *(f"{s.mean():.3f} ± {standard_error(s):.3f}" for s in scores))
+
+
+def whole_study() -> None:
+    print_row("CEC'2013, 1,000 runs", "Seconds, with compiling", "Peak ratio", header=True)
+    for form, parts in [("Kernel", ["1-20"]), ("Two cores", PARTS)]:
+        done = [figures[f"{form}: {part}"] for part in parts]
+        rows = re.findall(r"(?m)^ *\d+ .*?(\d\.\d+) \+- (\d\.\d+)", "".join(d["table"] for d in done))
+        total = sum(each["seconds"] for each in done)
+        print_row(form, f"{total:.0f}", with_mean(*np.array(rows, float).T)[-1])
+
+
+def choices() -> None:
+    heads = "Two cores", "GPU", "The rule takes", "Times the faster"
+    print_row("Seconds with compiling", "Runs", *heads, header=True)
+    for name, timed in ((name, figures[f"Kernel: {name}"]) for name in CASES):
+        case = CASES[name](1)
+        config = functional.configure(case.bounds, budget=case.budget, roots=name == "roots")
+        sizes = {key: case.options.get(key, 1) for key in ("steps", "parallel")}
+        data = jax.tree.map(lambda leaf: leaf[0], case.options.get("batched_args", ()))
+        jaxpr = jax.make_jaxpr(case.fun)(config.low, *((0, *data) if data else ()))
+        search = dataclasses.replace(config, **sizes), Cost.of(jaxpr.jaxpr)
+        for runs in sorted(int(count) for count in timed if count.isdigit()):
+            forms = "Two cores", "Kernel"
+            times = [first_call(f, name)["first"] + seconds(f, name, runs) for f in forms]
+            on_gpu = placement.in_a_kernel(runs, *search, timed["multiprocessors"])
+            on_gpu = placement.step_by_step(runs, *search) if name in STEP_BY_STEP else on_gpu
+            taken = int(on_gpu < placement.on_cpu(runs, *search, 2))
+            cells = ("CPU", "GPU")[taken], f"{times[taken] / min(times):.2f}"
+            print_row(name, runs, *(f"{each:.1f}" for each in times), *cells)
+
+
+def plot() -> None:
+    figure, axes = pyplot.subplots(1, 4, figsize=(11, 3), layout="constrained", sharey=True)
+    for ax, (case, usual) in zip(axes, STUDIES.items(), strict=True):
+        counts, card = [1, 10, usual, 200, 1_000], figures[f"Kernel: {case}"]["card"]
+        on_cpu = [seconds("Two cores", case, runs) for runs in counts]
+        ax.loglog(counts[:3], on_cpu[:3], "o-C0", label="Two cores")
+        ax.loglog(counts[2:], on_cpu[2:], ":C0", label="in proportion")
+        ax.loglog(counts, [seconds("Kernel", case, runs) for runs in counts], "o-C1", label=card)
+        ax.set(title=case, xlabel="runs")
+    axes[0].set(ylabel="seconds, once compiled")
+    axes[0].legend()
     save(figure, "gpu")
 
 
-def study() -> None:
-    print_row("CEC'2013, 1,000 runs", "Seconds, with compiling", "Last row", header=True)
-    for form in given.forms:
-        began = time.perf_counter()
-        text = output(form, "-m", "rsjax", "bench", "cec2013", "--device", device_of(form))
-        means = [" ".join(line.split()) for line in text.splitlines() if "mean" in line]
-        print_row(form, f"{time.perf_counter() - began:.0f}", *means)
-
-
-PARTS = {
-    "paths": lambda: table(PATHS),
-    "speed": lambda: table([*PROBLEMS, "MMPB"]),
-    "evosax": beside_evosax,
-    "compiling": compiling,
-    "scaling": scaling,
-    "study": study,
-}
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
-parser.add_argument("--share", type=float, default=1, help="of each budget but the study's")
+parser.add_argument("--only", default="", help="a pattern of the jobs to run, with no tables")
+parser.add_argument("--share", type=float, default=1, help="of each budget but the whole study's")
 parser.add_argument("--device", default="gpu", help="cpu tries the script itself")
 given = parser.parse_args()
-for part in given.parts:
-    PARTS[part]()
+jax.config.update("jax_platforms", "cpu")
+figures = json.loads(STORE.read_text()) if STORE.exists() else {}
+measure_what_is_lacking()
+for part in () if given.only else (speeds, compiling_and_scores, whole_study, choices, plot):
+    part()
     print()

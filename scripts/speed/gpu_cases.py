@@ -1,5 +1,6 @@
-"""One measurement for `gpu.py`, printed as JSON. It uses public names, to run on any release."""
+"""The measurements of one process for `gpu.py`, as JSON. Public names let any release run it."""
 
+import contextlib
 import dataclasses
 import json
 import sys
@@ -8,7 +9,8 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,123 +20,153 @@ from filelock import FileLock
 import rsjax
 from rsjax import benchmarks, functional
 
-# It takes a share of the full budget. What it returns scores each run, outside of the timing.
-Search = Callable[[float], Any]
+TURN = FileLock(Path(tempfile.gettempdir(), "rsjax-turn-on-the-gpu"))
+SCORED = 50  # runs
 
 
-def niching(number: int, runs: int, device: str, scale: float = 1, **options: Any) -> Search:
-    problem = benchmarks.cec2013(number)
-    fun = problem.fun if scale == 1 else lambda x: scale * problem.fun(x)
-    options |= {"seeds": range(runs), "tol": 1e-5, "jit": True, "device": device}
+class Case(NamedTuple):
+    """A search for many seeds."""
 
-    def search(share: float) -> Any:
-        budget = max(1, int(share * problem.budget))
-        results = rsjax.minimize_many(fun, problem.bounds, budget=budget, **options)
-        return lambda: [score(problem, result.minima) for result in results[:50]]
-
-    return search
+    fun: Callable[..., Any]
+    bounds: Any
+    budget: int
+    score: Callable[[Any, int], float]  # of a run's result, and its index
+    options: dict[str, Any]
+    call: Callable[..., Any] = rsjax.minimize_many
 
 
-def score(problem: Any, points: np.ndarray, **options: int) -> float:
+def peak_ratio(problem: Any, points: np.ndarray, **options: int) -> float:
+    rows = 64 * (1 + len(points) // 64)  # few shapes, so few programs
     with jax.default_device(jax.devices("cpu")[0]):
-        padded = np.resize(points, (256, points.shape[1]))
-        return float(problem.peak_ratio(padded, np.arange(256) < len(points), **options))
+        padded = np.resize(points, (rows, points.shape[1]))
+        return float(problem.peak_ratio(padded, np.arange(rows) < len(points), **options))
 
 
-def moving(runs: int, device: str) -> Search:
-    keys = jax.random.split(jax.random.key(0), runs)
-    peaks = jax.device_get(jax.vmap(partial(benchmarks.mmpb, shift=0.3))(keys))
-    options = {"seeds": range(runs), "batched_args": (peaks,), "tol": 1e-5, "device": device}
+def niching(number: int, _: int, **options: Any) -> Case:
+    problem = benchmarks.cec2013(number)
 
-    def search(share: float) -> Any:
-        options["budget"] = max(1, int(share * 15_000))
-        found = rsjax.track_many(lambda x, t, f: f(x, t), [(-1, 1)] * 5, jit=True, **options)
-        own = [jax.tree.map(lambda leaf, run=run: leaf[run], peaks) for run in range(runs)]
-        return lambda: [
-            np.mean([score(instance, result.minima, t=t) for t, result in enumerate(history)])
-            for instance, history in zip(own, found, strict=True)
-        ]
+    def score(result: Any, _: int) -> float:
+        return peak_ratio(problem, result.minima)
 
-    return search
+    options |= {"tol": 1e-5, "jit": True}
+    return Case(problem.fun, problem.bounds, problem.budget, score, options)
 
 
-def counted(call: Callable[..., Any], fun: Any, count: int, runs: int, device: str) -> Search:
-    """A problem in (-2, 2)² with so many solutions."""
+def moving(runs: int) -> Case:
+    with jax.default_device(jax.devices("cpu")[0]):
+        keys = jax.random.split(jax.random.key(0), runs)
+        peaks = jax.device_get(jax.vmap(partial(benchmarks.mmpb, shift=0.3))(keys))
 
-    def search(share: float) -> Any:
-        options = {"seeds": range(runs), "budget": max(1, int(share * 40_000)), "device": device}
-        results = call(fun, [(-2, 2)] * 2, jit=True, **options)
-        return lambda: [len(result.values) == count for result in results]
+    def score(history: Any, run: int) -> float:
+        own = jax.tree.map(lambda leaf: leaf[run], peaks)
+        return np.mean([peak_ratio(own, each.minima, t=t) for t, each in enumerate(history)])
 
-    return search
+    options = {"batched_args": (peaks,), "steps": 60, "tol": 1e-5, "jit": True}
+    return Case(lambda x, t, f: f(x, t), [(-1, 1)] * 5, 15_000, score, options, rsjax.track_many)
 
 
-def heavy(x: jax.Array) -> jax.Array:
-    times = jnp.linspace(0, 1, 200_000)
+def counted(fun: Any, count: int, _: int, budget: int = 40_000, **options: Any) -> Case:
+    """A problem in (-2, 2)² with so many solutions. A run scores if it lists as many."""
+    call = options.pop("call", rsjax.minimize_many)
+    return Case(fun, [(-2, 2)] * 2, budget, lambda r, _: len(r.values) == count, options, call)
+
+
+def wells(x: jax.Array) -> jax.Array:
+    return (x**2 - 1) ** 2
+
+
+def decay(samples: int, x: jax.Array) -> jax.Array:
+    times = jnp.linspace(0, 1, samples)
     return jnp.mean((jnp.exp(-(x[0] ** 2) * times) - jnp.exp(-times)) ** 2) + x[1] ** 2
 
 
-def own_vmap(runs: int, device: str) -> Search:
-    problem = benchmarks.cec2013(13)
+CASES: dict[str, Callable[[int], Case]] = {
+    **{f"problem {number}": partial(niching, number) for number in (7, 13, 19)},
+    "MMPB": moving,
+    "four wells": partial(counted, lambda x: jnp.sum(wells(x)), 4),
+    "roots": partial(counted, lambda x: x**3 - x, 9, call=rsjax.find_roots_many),
+    "constraints": partial(niching, 4, constraints=lambda x: x @ x - 30),
+    "float32": partial(niching, 4, dtype="float32"),
+    "parallel=64": partial(niching, 4, parallel=64),
+    "with a sort": partial(counted, lambda x: jnp.sort(wells(x))[-1], 4, budget=10_000),
+    "2,000 samples": partial(counted, partial(decay, 2_000), 2, budget=10_000),
+    "200,000 samples": partial(counted, partial(decay, 200_000), 2, budget=4_000),
+}
 
-    @jax.jit
-    @partial(jax.vmap, in_axes=(0, None))
-    def run(key: jax.Array, budget: int) -> Any:
-        config = functional.configure(problem.bounds, tol=1e-5)
-        config = dataclasses.replace(config, budget=budget)
-        state = functional.run(config, problem.fun, functional.init(config, key))
-        return problem.peak_ratio(*functional.minima(config, state)[::2])
 
-    def search(share: float) -> Any:
-        with jax.default_device(jax.devices(device)[0]):
-            keys = jax.random.split(jax.random.key(0), runs)
-            return run(keys, max(1, int(share * problem.budget))).block_until_ready().tolist
+def searching(case: Case, runs: int, device: str) -> Callable[[int], Any]:
+    """A function of the budget. What that returns scores the runs, outside of the timing."""
+
+    def search(budget: int) -> Any:
+        options = case.options | {"seeds": range(runs), "budget": budget, "device": device}
+        results = case.call(case.fun, case.bounds, **options)
+        return lambda: list(map(case.score, results, range(SCORED)))
 
     return search
 
 
-def evosax(number: int, runs: int, device: str) -> Search:
+def in_own_vmap(case: Case, runs: int, device: str) -> Callable[[int], Any]:
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, None))
+    def run(key: jax.Array, budget: int) -> Any:
+        config = dataclasses.replace(functional.configure(case.bounds, tol=1e-5), budget=budget)
+        state = functional.run(config, case.fun, functional.init(config, key))
+        return functional.minima(config, state)[::2]
+
+    def search(budget: int) -> Any:
+        points, live = jax.device_get(run(jax.random.split(jax.random.key(0), runs), budget))
+        found = [SimpleNamespace(minima=own[mask]) for own, mask in zip(points, live, strict=True)]
+        return lambda: list(map(case.score, found, range(SCORED)))
+
+    return search
+
+
+def by_evosax(case: Case, runs: int, device: str) -> Callable[[int], Any]:
+    """As many evaluations. A landscape that moves is held at its start."""
     from scripts.speed.evosax_peer import evosax_runs
 
-    problem = benchmarks.cec2013(number)
-    program = evosax_runs(problem.fun, problem.bounds, int(float(sys.argv[4]) * problem.budget), runs)
+    steps, data = case.options.get("steps", 1), case.options.get("batched_args", ())
+    first = (0, *jax.tree.map(lambda leaf: leaf[0], data)) if data else ()
+    program = evosax_runs(lambda x: case.fun(x, *first), case.bounds, steps * case.budget, runs)
 
-    def search(share: float) -> Any:
-        if share:
+    def search(budget: int) -> Any:
+        if budget == case.budget:
             program()
         return lambda: [np.nan]
 
     return search
 
 
-CASES: dict[str, Callable[[int, str], Search]] = {
-    **{f"problem {number}": partial(niching, number) for number in (7, 13, 19)},
-    **{f"evosax on problem {number}": partial(evosax, number) for number in (7, 13, 19)},
-    "MMPB": moving,
-    "roots": partial(counted, rsjax.find_roots_many, lambda x: x**3 - x, 9),
-    "constraints": partial(niching, 4, constraints=lambda x: x @ x - 30),
-    "float32": partial(niching, 7, dtype="float32"),
-    "parallel=64": partial(niching, 7, parallel=64),
-    "heavy": partial(counted, rsjax.minimize_many, heavy, 2),
-    "with a sort": partial(counted, rsjax.minimize_many, lambda x: jnp.sort((x**2 - 1) ** 2)[-1], 4),
-    "own vmap": own_vmap,
-}
-
-
-def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     began = time.perf_counter()
-    result = work()
+    result = work(*arguments)
     return time.perf_counter() - began, result
+
+
+def measured(form: str, name: str, device: str, share: float, runs: int) -> dict[str, Any]:
+    """The seconds of a call that compiles and hardly searches, and then of a whole one."""
+    case = CASES[name](runs)
+    case = case._replace(budget=int(share * case.budget))
+    search = {"Own vmap": in_own_vmap, "evosax": by_evosax}.get(form, searching)(case, runs, device)
+    first, _ = timed(search, 1)
+    with TURN if device == "gpu" else contextlib.nullcontext():
+        seconds, scores = timed(search, case.budget)
+    return {"first": first, "seconds": seconds, "scores": list(map(float, scores()))}
+
+
+def edited(name: str, device: str, runs: int) -> float:
+    """The seconds that compiling takes again, for an objective with one more term."""
+    case = CASES[name](runs)
+    other = case._replace(fun=lambda x, *rest: case.fun(x, *rest) + 1e-3 * jnp.sin(x[0]))
+    return timed(searching(other, runs, device), 1)[0]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    case, runs, device, share = sys.argv[1], int(sys.argv[2]), sys.argv[3], float(sys.argv[4])
-    search = CASES[case](runs, device)
-    figures = {"first": seconds(partial(search, 0))[0]}
-    with FileLock(Path(tempfile.gettempdir(), f"rsjax-turn-on-{device}")):
-        figures["seconds"], scores = seconds(partial(search, share))
-    figures |= {"scores": list(map(float, scores())), "card": jax.devices(device)[0].device_kind}
-    if not share:
-        figures["edited"] = seconds(partial(CASES[case](runs, device, scale=2), 0))[0]
+    form, name, device, share, *counts = sys.argv[1:]
+    figures: Any = {n: measured(form, name, device, float(share), int(n)) for n in counts}
+    if form == "Kernel":
+        figures[counts[0]]["edited"] = edited(name, device, int(counts[0]))
+    card = jax.devices(device)[0]
+    figures |= {"card": card.device_kind, "multiprocessors": getattr(card, "core_count", 1)}
     print(json.dumps(figures))

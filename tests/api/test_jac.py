@@ -155,9 +155,8 @@ def test_jax_takes_it_with_either_rule(fun, jit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lockstep", ["0", "1"])
-def test_many_runs_of_many_descents(lockstep, monkeypatch):
-    monkeypatch.setenv("RSJAX_LOCKSTEP", lockstep)
+@pytest.mark.usefixtures("either_layout")
+def test_many_runs_of_many_descents():
     shifts = np.array([0.0, 0.5])
     results = rsjax.minimize_many(
         lambda x, shift: himmelblau(x - shift),

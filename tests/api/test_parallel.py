@@ -78,9 +78,8 @@ def test_it_resumes_from_a_checkpoint_of_the_same_width_only(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lockstep", ["0", "1"])
-def test_compiled_runs(lockstep, monkeypatch):
-    monkeypatch.setenv("RSJAX_LOCKSTEP", lockstep)
+@pytest.mark.usefixtures("either_layout")
+def test_compiled_runs():
     options = {"budget": 3_001, "parallel": 8, "jit": True, "seeds": range(4)}
     for seed, result in enumerate(rsjax.minimize_many(himmelblau, BOX, **options)):
         assert_same_points(result.minima, MINIMA, atol=1e-5)
@@ -165,9 +164,8 @@ def test_bad_options(options, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lockstep", ["0", "1"])
-def test_ends_that_wait_for_room_change_no_result(lockstep, monkeypatch):
-    monkeypatch.setenv("RSJAX_LOCKSTEP", lockstep)
+@pytest.mark.usefixtures("either_layout")
+def test_ends_that_wait_for_room_change_no_result():
     given = {"fun": himmelblau, "bounds": BOX, "budget": 1_500, "seed": 0, "parallel": 8}
     small, large = (solve(STATIC, given | {"capacity": size, "jit": None}) for size in (2, 8))
     assert_identical(small, large)

@@ -36,7 +36,9 @@ def kernels(tmp_path, monkeypatch):
         library = built("\n".join([PRELUDE, kernel.main, *kernel.parts, LAUNCH]))
         arrays, results = [np.asarray(each).reshape(-1).view("u1") for each in buffers], []
         arguments = np.zeros((MOST_ARRAYS, 2), np.uint64)
-        arguments[: len(arrays)] = [(a.ctypes.data, b) for a, b in zip(arrays, strides, strict=True)]
+        arguments[: len(arrays)] = [
+            (a.ctypes.data, b) for a, b in zip(arrays, strides, strict=True)
+        ]
         for backwards in (True, False):
             for array in arrays[: 1 + len(kernel.outputs)]:
                 array[:] = 0xA5 * backwards

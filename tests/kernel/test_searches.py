@@ -17,7 +17,6 @@ from rsjax._core.evaluations import told_shape
 from rsjax._kernel import cuda
 from rsjax._kernel.source import kernel_of
 from rsjax._problem.settings import objective_of
-from rsjax._runtime import devices
 from rsjax._runtime.compiled import embedded, kernel, vmapped
 from rsjax._runtime.packing import Packing
 
@@ -25,8 +24,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
-def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(devices, "takes_vmap", lambda _: True)
+def as_on_a_gpu(monkeypatch, side_by_side):
     monkeypatch.setattr(kernel, "is_available", lambda _: True)
     yield
     vmapped.vmapped.cache_clear()

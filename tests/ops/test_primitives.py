@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from rsjax._ops import linalg, order, random
-from rsjax._ops.control import in_any_run, when
+from rsjax._ops.control import when
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -75,16 +75,6 @@ def test_products_and_distances_on_both_sides_of_the_unrolling_limit(dimension):
 def test_when_updates_only_the_runs_that_ask_for_it():
     doubled = jax.vmap(lambda flag, x: when(flag, lambda x: 2 * x, x))
     assert doubled(jnp.array([True, False, True]), jnp.arange(1, 4)).tolist() == [2, 2, 6]
-
-
-def test_runs_leave_a_loop_together_if_it_goes_on_for_any_of_them():
-    def passes(wanted):
-        return jax.lax.while_loop(lambda done: in_any_run(done < wanted), lambda done: done + 1, 0)
-
-    wanted = jnp.array([[0, 2], [5, 1]])
-    assert passes(wanted[0, 1]) == 2
-    assert jax.vmap(passes)(wanted[0]).tolist() == [2, 2]
-    assert jax.vmap(jax.vmap(passes))(wanted).tolist() == [[5, 5], [5, 5]]
 
 
 @pytest.mark.parametrize("count", [5, 200])

@@ -10,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, himmelblau, output_of, python
+from scipy.optimize import LinearConstraint
 
 import rsjax
+from rsjax import functional
+from rsjax._kernel import cuda
 from rsjax._problem.tracing.cost import Cost
-from rsjax._runtime import devices
+from rsjax._problem.tracing.jaxprs import equations
+from rsjax._problem.tracing.program import Program
+from rsjax._runtime import devices, placement
 from rsjax.functional import configure
 
 MOVED = """
@@ -40,7 +45,7 @@ held = jax.device_put(np.float32(4), jax.devices()[1])
 assert roots.compiled and roots.minima.round(9).tolist() == [[2]], (roots, roots.path_reason)
 assert jax.device_count() == 3
 singles = solve()
-with mock.patch.dict(os.environ, RSJAX_LOCKSTEP="1"):
+with mock.patch("rsjax._runtime.devices.takes_vmap", lambda _: True):
     vmapped = solve(batch_size=2)
 for ours, single in zip(vmapped, singles, strict=True):
     # The minima tie, so rounding decides which is listed first.
@@ -92,11 +97,13 @@ def test_seven_seeds_on_two_processes():
 @dataclasses.dataclass(frozen=True)
 class StandIn:
     platform: str
+    core_count: int = 132
 
 
 @pytest.fixture
 def with_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": [StandIn(backend)])
+    monkeypatch.setattr(cuda, "is_available", lambda: True)
 
 
 def products(size, count):
@@ -123,16 +130,44 @@ def test_a_cost_counts_each_pass_of_a_loop_and_library_calls():
     ("runs", "fun", "platform"),
     [
         (1, himmelblau, "cpu"),
-        (50, himmelblau, "cpu"),
-        (5_000, himmelblau, "gpu"),
+        (500, himmelblau, "gpu"),
+        (100, lambda x: jnp.sort(x)[0], "cpu"),
         (1, products(1_000, 1), "gpu"),
         (1, products(5, 100_000), "cpu"),
     ],
-    ids=["one run", "a study", "thousands", "a wide objective", "a long one"],
+    ids=["one run", "a study", "with a sort", "a wide objective", "a long one"],
 )
-def test_a_gpu_gets_only_work_that_outweighs_its_launches(runs, fun, platform, monkeypatch):
+def test_a_gpu_gets_only_work_that_it_does_sooner(runs, fun, platform, monkeypatch):
     monkeypatch.setattr(devices, "cores", lambda: 2)
-    assert devices.chosen(runs, configure(BOX), cost_of(fun)) == (StandIn(platform),)
+    program = Program.of(jax.make_jaxpr(fun)(np.zeros(2)), has_derivatives=False)
+    assert placement.chosen(runs, configure(BOX), program) == (StandIn(platform),)
+    monkeypatch.setattr(cuda, "is_available", lambda: False)
+    assert placement.chosen(runs, configure(BOX), program) == (StandIn("cpu"),)
+
+
+@pytest.mark.usefixtures("side_by_side")
+def test_a_device_that_has_no_float64_is_refused(monkeypatch):
+    devices.require_float64(jax.devices("cpu")[0])
+    devices.require_float64.cache_clear()
+    monkeypatch.setattr(jax, "device_put", lambda array, *_: jnp.asarray(array, "float32"))
+    with pytest.raises(ValueError, match='cannot compute in float64: pass dtype="float32"'):
+        rsjax.minimize(himmelblau, BOX, jit=True)
+
+
+def test_no_product_of_ours_may_be_taken_in_tf32():
+    def search(key):
+        rows = LinearConstraint(np.arange(12).reshape(2, 6) ** 2, [1, 0], [1, 99])
+        config = configure([(-1, 1)] * 6, constraints=rows, jac=lambda x: 2 * x)
+        return functional.run(config, lambda x: jnp.sum(x**2), functional.init(config, key))
+
+    def benchmarks(x):
+        problems = [rsjax.benchmarks.cec2013(19)]
+        problems += [rsjax.benchmarks.tunable(number, 1, 10) for number in range(1, 9)]
+        return [problem.fun(x) for problem in problems]
+
+    for jaxpr in jax.make_jaxpr(search)(jax.random.key(0)), jax.make_jaxpr(benchmarks)(np.ones(10)):
+        dots = [eqn for eqn in equations(jaxpr.jaxpr) if eqn.primitive.name == "dot_general"]
+        assert {eqn.params["precision"] for eqn in dots} == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
 @pytest.mark.usefixtures("with_a_gpu")

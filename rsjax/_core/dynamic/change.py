@@ -14,9 +14,9 @@ from rsjax._core.dynamic.extrapolation import Motion, Trend, continued, no_motio
 from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.restarts.forecasts import LOST
 from rsjax._core.restarts.interface import Forecast
-from rsjax._ops.control import Scalar, is_branchless, with_row
+from rsjax._ops.control import Scalar, with_row
 from rsjax._ops.linalg import squared_norm
-from rsjax._ops.order import MOST_RANKED, quantile
+from rsjax._ops.order import quantile
 
 # The bound on the value holds for this share of the last time step, or until the search stagnates.
 _TRUSTED = 0.25
@@ -115,4 +115,4 @@ def _nearest(config: Config, points: Array, others: Array, mask: Array) -> tuple
         squares = jnp.where(mask, squared_norm(offsets), jnp.inf)
         return jnp.argmin(squares), jnp.sqrt(jnp.min(squares))
 
-    return lax.map(nearest, points, batch_size=MOST_RANKED if is_branchless() else None)
+    return lax.map(nearest, points)

@@ -5,24 +5,21 @@ change is evaluated in two parts, each at its own time; or, if the search does n
 and has to be told, it is dropped.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rsjax._core import calls, portfolios
 from rsjax._core.archive.table import Archive
 from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.dynamic.tracking import ChangeDetector
 from rsjax._core.evaluations import Batch, Statistics, first, keys_for, row_shape, split
-from rsjax._core.loop import lockstep
 from rsjax._core.loop.portfolio import Portfolio
 from rsjax._core.loop.state import Stage, State, Status
-from rsjax._ops.control import Scalar, branchless, when, with_row
+from rsjax._ops.control import Scalar, when, with_row
 
 
 class Snapshot(NamedTuple):
@@ -86,7 +83,8 @@ def search_of(timeline: Timeline) -> State:
 
 def with_search(timeline: Timeline, search: State) -> Timeline:
     """With another in its place."""
-    return timeline._replace(present=_with_search(timeline.present, search))
+    detector = tracking.with_search(timeline.present.detector, search)
+    return timeline._replace(present=timeline.present._replace(detector=detector))
 
 
 def learn(config: Config, portfolio: Portfolio, timeline: Timeline, values: Array) -> Timeline:
@@ -108,49 +106,11 @@ def status(config: Config, timeline: Timeline) -> Array:
     return xp.where(timeline.time >= config.steps, Status.BUDGET_SPENT.value, going)
 
 
-def run_in_lockstep(
-    config: Config, fun: Callable[..., Array], timeline: Timeline, until: Array | int
-) -> Timeline:
-    """The loop in its form for a `vmap`. The runs wait for each other at each time step."""
-    portfolio = portfolios.moving_minima(config)
-
-    # The snapshots stay out of the inner loop, where `vmap` would copy them at every pass.
-    def time_step(timeline: Timeline) -> Timeline:
-        time = timeline.time
-
-        def evaluate(present: _Present) -> _Present:
-            values = calls.all_at_once(config, fun, _ask(config, time, present))
-            return _learn(config, portfolio, time, present, values)
-
-        holder = lockstep.Holder(
-            partial(_is_going, config, jnp.minimum(until, (time + 1) * config.budget)),
-            evaluate,
-            lambda present: present.detector.search,
-            _with_search,
-            partial(_after_change, config) if config.detect else None,
-        )
-        present = lockstep.advance(portfolio, holder, timeline.present)
-        return _tick(config, timeline._replace(present=present))
-
-    end = jnp.minimum(until, config.steps * config.budget)
-    with branchless():
-        return lax.while_loop(lambda now: _is_going(config, end, now.present), time_step, timeline)
-
-
-def _is_going(config: Config, limit: Array | int, present: _Present) -> Array:
-    running = tracking.status(config, present.detector) == Status.RUNNING.value
-    return running & (present.evaluations < limit)
-
-
 def _ask(config: Config, time: Array, present: _Present) -> Batch:
     points, wanted, *_ = tracking.ask(config, present.detector)
     left = (time + 1) * config.budget - present.evaluations
     keys = keys_for(config, present.detector.search.stream, present.evaluations, len(points))
     return Batch(points, first(wanted & ~present.known, left), (time,), keys=keys)
-
-
-def _with_search(present: _Present, search: State) -> _Present:
-    return present._replace(detector=tracking.with_search(present.detector, search))
 
 
 def _learn(

@@ -1,8 +1,8 @@
 """Several descents at once, on one archive and one budget.
 
 The fields that are a descent's `OWN` then have a leading axis, and all others are shared. Each
-stage of a step is written for a search with one descent, and is applied here to one after another
-or under `vmap`. With one descent there is no such axis, and these functions add nothing.
+stage of a step is written for a search with one descent, and is applied here to one after
+another. With one descent there is no such axis, and these functions add nothing.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rsjax._core.loop.state import Stage, State
 from rsjax._core.problem import ProblemSpec
-from rsjax._ops.control import is_branchless, row, when, with_row
+from rsjax._ops.control import row, when, with_row
 from rsjax._ops.order import beyond_limit
 from rsjax._ops.random import branches
 from rsjax._ops.xla import apart
@@ -50,23 +50,14 @@ def divided(state: State, batch: Any) -> Any:
 
 
 def each(stage: int, act: Callable[..., State], state: State, *data: Any) -> State:
-    """Call `act(state, *data)` for each descent at this stage. It may change only what is `OWN`.
-
-    A lone descent must be at the stage.
-    """
+    """As `in_turn`, for a stage at which a lone descent is known to be."""
     if jnp.ndim(state.stage) == 0:
         return act(state, *data)
-    if not is_branchless():
-        return in_turn(stage, act, state, *data)
-
-    def masked(own: dict[str, Any], *data: Any) -> dict[str, Any]:
-        return _own(when(own["stage"] == stage, lambda one: act(one, *data), state._replace(**own)))
-
-    return state._replace(**jax.vmap(masked)(_own(state), *data))
+    return in_turn(stage, act, state, *data)
 
 
 def in_turn(stage: int, act: Callable[..., State], state: State, *data: Any) -> State:
-    """Likewise for one after another, so that each sees what those before it have changed."""
+    """Call `act(state, *data)` for each descent at this stage, which sees what others changed."""
     if jnp.ndim(state.stage) == 0:
         return when(state.stage == stage, lambda state: act(state, *data), state)
 

@@ -21,7 +21,7 @@ from rsjax._core.loop.state import NOBODY, Stage, State, blank_state, context_of
 from rsjax._core.problem import VIOLATION, ProblemSpec
 from rsjax._core.solvers.interface import Asker, Request
 from rsjax._core.zoom import Zoom
-from rsjax._ops.control import choose, is_branchless, row, switch, typed_like, when
+from rsjax._ops.control import choose, row, switch, typed_like, when
 from rsjax._ops.random import draw
 from rsjax._ops.xla import apart
 
@@ -82,11 +82,7 @@ def decide(portfolio: Portfolio, state: State) -> State:
 
 
 def prepare(portfolio: Portfolio, state: State) -> State:
-    """Ask the solvers at work for the next batch, if that is all that the search needs.
-
-    They get as many rounds as they need. Where there must be no branch it is one round, and some
-    may need to be asked again.
-    """
+    """Ask the solvers at work for the next batch, if that is all that the search needs."""
 
     def propose(state: State) -> State:
         state = parallel.narrowed(portfolio.problem, state)
@@ -158,8 +154,6 @@ def _ask_solver(portfolio: Portfolio, state: State) -> State:
         for index, (name, solver) in enumerate(portfolio.solvers.items())
     }
     one_round = partial(_one_round, portfolio, askers)
-    if is_branchless():
-        return one_round(state)
     return lax.while_loop(lambda state: state.stage == Stage.ASKING, one_round, state)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rsjax._ops.derivatives import closure_converted
+from rsjax._ops.linalg import exact_product
 
 _BALANCINGS = 12
 _SHORTENING, _SHORTEST = 4, 1e-4  # of a step that fails, and the share of it at which to give up
@@ -34,13 +35,10 @@ def polish_root(
         inverse = jnp.linalg.pinv(weights[:, None] * jacobian * units[None])
         return weights, -units[:, None] * inverse * weights[None]
 
-    def times(matrix: Array, vector: Array) -> Array:
-        return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
-
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, share, calls = carry
         (weights, solver), residuals = linearised(point), frozen(point)
-        trial = jnp.clip(point + share * times(solver, residuals), low, high)
+        trial = jnp.clip(point + share * exact_product(solver, residuals), low, high)
         better = jnp.sum((weights * frozen(trial)) ** 2) < jnp.sum((weights * residuals) ** 2)
         return jnp.where(better, trial, point), jnp.where(better, 1, share / _SHORTENING), calls + 1
 
@@ -53,7 +51,7 @@ def polish_root(
     # same J, makes the derivatives of one more order exact.
     solver, still = linearised(point)[1], frozen(point)
     for _ in range(2):
-        step = times(solver, fun(point) - still)
+        step = exact_product(solver, fun(point) - still)
         point += step - lax.stop_gradient(step)
     return point
 

@@ -11,6 +11,7 @@ from rsjax._core.lengths import LOCAL
 from rsjax._core.polish.gauss_newton import polish_root
 from rsjax._core.polish.lbfgs import curvatures_of, descend, held
 from rsjax._ops.derivatives import closure_converted
+from rsjax._ops.linalg import exact_product
 
 _ROUNDS, _STIFFENING = 8, 4  # of the augmented Lagrangian, and the factor on its penalty in each
 Function = Callable[[Array], Array]
@@ -35,7 +36,7 @@ def polish(fun: Function, start: Array, low: Array, high: Array, max_calls: int)
         diagonal = lax.stop_gradient(jnp.abs(jnp.diag(matrix)))
         units = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
         inverse = jnp.linalg.pinv(units[:, None] * matrix * units[None])
-        return units * jnp.matmul(inverse, units * right, precision=lax.Precision.HIGHEST)
+        return units * exact_product(inverse, units * right)
 
     point, inside = lax.custom_root(stationarity, start, solve, solve_linear, has_aux=True)
     return jnp.where(inside > 0, point, lax.stop_gradient(point))

@@ -19,11 +19,12 @@ from rsjax._core.restarts.interface import Case, Outcome, Progress, Strategy
 from rsjax._core.solvers.interface import Job
 from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.linalg import squared_distances
-from rsjax._ops.order import MOST_RANKED, quantile
+from rsjax._ops.order import quantile
 from rsjax._ops.random import Draws
 
 RESTARTS = 10  # for each variable
 SAMPLES = 20  # for each variable, before each restart
+MOST_SAMPLES = 256  # that are kept
 BEST_SHARE = 0.7  # of the samples, at which a restart may begin
 # A restart's spread as a share of the distance to a better point, and its largest σ.
 SPREAD, LARGEST_STEP_SIZE = 0.45, 0.08
@@ -52,7 +53,7 @@ class NearestBetter(Strategy[Samples]):
 
     def init(self) -> Samples:
         rows = self.problem.rows
-        entries = max(1, MOST_RANKED // rows) * rows
+        entries = max(1, MOST_SAMPLES // rows) * rows
         return Samples(
             points=jnp.zeros((self.problem.dimension, entries)),
             values=jnp.full(entries, jnp.inf, float),

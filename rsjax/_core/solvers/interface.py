@@ -135,7 +135,6 @@ class Solver(abc.ABC, Generic[Own]):
     """
 
     is_random: ClassVar[bool] = True  # false if `ask` has no use for its random numbers
-    has_lockstep_form: ClassVar[bool] = True  # false if a loop of its own depends on data
 
     @abc.abstractmethod
     def init(self, job: Job, last: Own | None) -> Own:

@@ -51,7 +51,7 @@ def run(algorithm: Algorithm, config: Config, fun: Evaluator, data: list[Any], s
 
     accelerated: Callable[..., Any] = plain
     if kernel.is_available(platform := jax.default_backend()):
-        form, _ = loop.form(platform, config, data)
+        form, _ = loop.form(platform)
         accelerated = _with_derivative_of(plain, partial(through, form))
     if devices.takes_vmap("cpu"):
         return accelerated(config, state, data)

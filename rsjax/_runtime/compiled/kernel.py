@@ -3,6 +3,7 @@
 An objective that cannot be in the kernel is left to XLA, and then each step is a launch.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from functools import partial
@@ -22,11 +23,12 @@ from rsjax._kernel.reductions import WARP
 from rsjax._kernel.scalars import UntranslatableError
 from rsjax._kernel.source import kernel_of
 from rsjax._problem.tracing.cost import Cost
-from rsjax._problem.tracing.program import Evaluator
+from rsjax._problem.tracing.jaxprs import input_types
+from rsjax._problem.tracing.program import Evaluator, Program
 from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
-MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
+_MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
 _MOST_WARPS = 4
 
 
@@ -37,24 +39,30 @@ class Loop(NamedTuple):
     fun: Evaluator
     packing: Packing
 
-    def form(self, platform: str, config: Config, data: Any) -> tuple[Callable[..., Packed], str]:
+    def form(self, platform: str) -> tuple[Callable[..., Packed], str]:
         """The best of the three below, and what `path_reason` says of it."""
         if not is_available(platform):
             return self.plain, 'The runs went under a plain vmap: a kernel needs the "cuda" extra'
-        if objection := self._objection(config, data):
+        if objection := objection_to(self.fun):
             return self.step_by_step, f"Each step was a kernel of its own, since {objection}"
         return self.whole, "The runs went in one kernel"
 
     def plain(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """As XLA compiles it."""
-        state = self.algorithm.run(config, self.fun.closed(data), self.packing.unpack(packed), until)
+        state = self.algorithm.run(
+            config, self.fun.closed(data), self.packing.unpack(packed), until
+        )
         return self.packing.pack(state, jnp)
 
     def whole(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """As one launch. The objective is linked, so one compiled loop serves every objective."""
 
+        @apart
+        def evaluated(config: Config, data: Any, batch: Batch) -> Array:
+            return calls.as_needed(config, self.fun.closed(data), batch)
+
         def loop(config: Config, packed: Packed, until: Any, data: Any) -> Packed:
-            told = partial(apart(self._told), config, data)
+            told = partial(evaluated, config, data)
             state = self.algorithm.run_on(config, told, self.packing.unpack(packed), until)
             return self.packing.pack(state, jnp)
 
@@ -78,22 +86,26 @@ class Loop(NamedTuple):
         first = *seen(config, until, packing.unpack(packed)), packed
         return lax.while_loop(lambda now: now[0], advance, first)[2]
 
-    def _told(self, config: Config, data: Any, batch: Batch) -> Array:
-        return calls.as_needed(config, self.fun.closed(data), batch)
 
-    def _objection(self, config: Config, data: Any) -> str:
-        """Why the objective cannot be in a kernel; empty if it can."""
+def objection_to(fun: Evaluator) -> str:
+    """Why this objective cannot be in a kernel; empty if it can."""
+    remembers = isinstance(fun, Program) and not fun.calls_back
+    return (_objection_to if remembers else _objection_to.__wrapped__)(fun)
 
-        def told(config: Config, packed: Packed, data: Any) -> Array:
-            return self._told(config, data, self.algorithm.ask(config, self.packing.unpack(packed)))
 
-        if Cost.of(self.fun.jaxpr.jaxpr).flops > MOST_FLOPS:
-            return "fun is too costly for one block of threads"
-        try:
-            kernel_of(jax.make_jaxpr(told)(config, self.packing.blank(), data), WARP)
-        except UntranslatableError as error:
-            return f"a kernel cannot have fun's {error}"
-        return ""
+@functools.lru_cache(maxsize=32)
+def _objection_to(fun: Evaluator) -> str:
+    def at_several(x: Array, *rest: Array) -> Any:
+        forms = [partial(fun, derivatives=each) for each in {False, fun.has_derivatives}]
+        return jax.vmap(lambda x: [form(x, *rest) for form in forms])(jnp.stack([x, x]))
+
+    if Cost.of(fun.jaxpr.jaxpr).flops > _MOST_FLOPS:
+        return "fun is too costly for one block of threads"
+    try:
+        kernel_of(jax.make_jaxpr(at_several)(*input_types(fun.jaxpr)), WARP)
+    except UntranslatableError as error:
+        return f"a kernel cannot have fun's {error}"
+    return ""
 
 
 def is_available(platform: str) -> bool:

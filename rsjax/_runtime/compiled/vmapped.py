@@ -34,13 +34,9 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def vmapped(
-    shape: Shape, objective: Program, data_types: tuple[Any, ...], layout: Layout
-) -> tuple[Any, str]:
-    """The program (config, shared data, states, untils, each run's data) -> states, and its form."""
-    config = shape.config.unpack(shape.config.blank())
-    loop = Loop(shape.algorithm, objective, shape.state)
-    run, form = loop.form(shape.device.platform, config, list(data_types))
+def vmapped(shape: Shape, objective: Program, layout: Layout) -> tuple[Any, str]:
+    """The program (config, shared data, states, untils, own data) -> states, and its form."""
+    run, form = Loop(shape.algorithm, objective, shape.state).form(shape.device.platform)
 
     def one(numbers: Packed, shared: Any, state: Packed, until: Array, own: Any) -> Packed:
         return run(shape.config.unpack(numbers), state, until, [*own, *shared])
@@ -99,7 +95,7 @@ class VmapEngine:
         runs, traced, layout = self.runs, self._traced, self._layout
         shape = Shape.of(runs.algorithm, runs.config, runs.state(0), layout.devices[0])
         with programs.own_settings():
-            return shape, *self._vmapped(shape, traced.program, traced.data_types, layout)
+            return shape, *self._vmapped(shape, traced.program, layout)
 
 
 def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: Layout) -> _Chunk:

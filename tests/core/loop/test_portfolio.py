@@ -85,13 +85,13 @@ def with_toys(config):
     return portfolio
 
 
-@pytest.mark.parametrize(("form", "tol"), [("run", 1e-9), ("run", None), ("run_for_vmap", 1e-9)])
-def test_a_toy_solver_and_strategy_join_the_default_method(form, tol):
+@pytest.mark.parametrize("tol", [1e-9, None])
+def test_a_toy_solver_and_strategy_join_the_default_method(tol):
     config, algorithm = (
         functional.configure([(0, 1)] * 2, budget=2_001, tol=tol),
         Static("toys", with_toys),
     )
-    run = getattr(algorithm, form)
+    run = algorithm.run
     state = jax.jit(lambda key: run(config, needles, algorithm.blank(config, key), config.budget))(
         np.zeros(2, np.uint32)
     )

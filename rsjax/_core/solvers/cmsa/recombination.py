@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from rsjax._core.solvers.cmsa.population import Individuals, Population
 from rsjax._core.solvers.cmsa.rates import Rates
-from rsjax._ops.control import is_branchless
 from rsjax._ops.linalg import matmul, squared_norm, total
 from rsjax._ops.order import smallest
 
@@ -99,4 +98,4 @@ def adapt_shape(
 
     decay = jnp.sqrt(1 - 1 / shape_time)
     scaled = directions * jnp.sqrt(weights / shape_time)[:, None]
-    return lax.scan(add, (factor * decay, inverse / decay), scaled, unroll=is_branchless())[0]
+    return lax.scan(add, (factor * decay, inverse / decay), scaled)[0]

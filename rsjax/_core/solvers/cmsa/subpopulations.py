@@ -43,8 +43,6 @@ class Subpopulations(Solver[Members]):
     left the solver reports NO_DESCENT. The job after that places new ones.
     """
 
-    has_lockstep_form = False
-
     member: Cmsa
     count: int  # N_s at most
     first_offspring: int
