@@ -5,6 +5,7 @@ They compute at JAX's current precision, so wrap them in `with jax.enable_x64(Tr
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -162,9 +163,11 @@ def _with_equations(config: Config, state: Any, count: int) -> tuple[Config, Any
 
 @jax.jit
 def _told(config: Config, state: Any, rows: Array) -> Any:
-    return when(
-        _running(config, state), lambda old: _algorithm(config).tell(config, old, rows), state
-    )
+    def told(config: Config, state: Any, rows: Array) -> Any:
+        tell = partial(_algorithm(config).tell, config, rows=rows)
+        return when(_running(config, state), tell, state)
+
+    return embedded.step(told, config, state, rows)
 
 
 def _begun(config: Config, state: Any) -> Any:

@@ -22,6 +22,7 @@ from rsjax import benchmarks, functional
 
 TURN = FileLock(Path(tempfile.gettempdir(), "rsjax-turn-on-the-gpu"))
 SCORED = 50  # runs
+compiling: list[float] = []  # the seconds of each thing that JAX has traced or compiled
 
 
 class Case(NamedTuple):
@@ -65,10 +66,15 @@ def moving(runs: int) -> Case:
     return Case(lambda x, t, f: f(x, t), [(-1, 1)] * 5, 15_000, score, options, rsjax.track_many)
 
 
-def counted(fun: Any, count: int, _: int, budget: int = 40_000, **options: Any) -> Case:
+def counted(
+    fun: Any, count: int, _: int, budget: int = 40_000, call: Any = rsjax.minimize_many
+) -> Case:
     """A problem in (-2, 2)² with so many solutions. A run scores if it lists as many."""
-    call = options.pop("call", rsjax.minimize_many)
-    return Case(fun, [(-2, 2)] * 2, budget, lambda r, _: len(r.values) == count, options, call)
+
+    def score(result: Any, _: int) -> float:
+        return len(result.values) == count
+
+    return Case(fun, [(-2, 2)] * 2, budget, score, {"jit": True}, call)
 
 
 def wells(x: jax.Array) -> jax.Array:
@@ -150,7 +156,10 @@ def measured(form: str, name: str, device: str, share: float, runs: int) -> dict
     search = {"Own vmap": in_own_vmap, "evosax": by_evosax}.get(form, searching)(case, runs, device)
     first, _ = timed(search, 1)
     with TURN if device == "gpu" else contextlib.nullcontext():
+        compiling.clear()
         seconds, scores = timed(search, case.budget)
+        if max(compiling, default=0) > 1:  # since an archive has grown
+            seconds, scores = timed(search, case.budget)
     return {"first": first, "seconds": seconds, "scores": list(map(float, scores()))}
 
 
@@ -163,6 +172,7 @@ def edited(name: str, device: str, runs: int) -> float:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.monitoring.register_event_duration_secs_listener(lambda _, s, **__: compiling.append(s))
     form, name, device, share, *counts = sys.argv[1:]
     figures: Any = {n: measured(form, name, device, float(share), int(n)) for n in counts}
     if form == "Kernel":

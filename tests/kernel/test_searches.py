@@ -26,7 +26,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def as_on_a_gpu(monkeypatch, side_by_side):
     monkeypatch.setattr(kernel, "is_available", lambda _: True)
+    functional._told.clear_cache()
     yield
+    functional._told.clear_cache()
     vmapped.vmapped.cache_clear()
 
 
@@ -74,7 +76,7 @@ def test_roots_in_float32_under_the_users_own_vmap(kernels):
     points, _, live = jax.jit(jax.vmap(roots))(jnp.array([4.0, 9.0]))
     for own, mask, place in zip(points, live, [2, 3], strict=True):
         assert_same_points(own[mask], [[-place] * 2, [place] * 2], atol=1e-5)
-    assert len(kernels) == 1
+    assert sorted(len(each.parts) for each in kernels) == [0, 1]  # the first step, and the loop
 
 
 @pytest.mark.usefixtures("x64")

@@ -22,7 +22,6 @@ from rsjax._problem.tracing.jaxprs import equations
 from rsjax._problem.tracing.program import Evaluator, Program
 from rsjax._runtime import devices
 from rsjax._runtime.compiled import kernel
-from rsjax._runtime.compiled.kernel import Loop
 from rsjax._runtime.packing import Packed, Packing
 
 
@@ -40,23 +39,39 @@ def evaluator_of(objective: Objective, dimension: int) -> tuple[Evaluator, list[
 def run(algorithm: Algorithm, config: Config, fun: Evaluator, data: list[Any], state: Any) -> Any:
     """The state at the end of the search, or at its pause."""
 
-    loop = Loop(algorithm, fun, Packing.of(state))
-
-    def through(form: Callable[..., Packed], config: Config, state: Any, data: list[Any]) -> Any:
-        packed = form(config, loop.packing.pack(state, jnp), MOST_EVALUATIONS, data)
-        return loop.packing.unpack(packed)
-
     def plain(config: Config, state: Any, data: list[Any]) -> Any:
         return algorithm.run(config, fun.closed(data), state, MOST_EVALUATIONS)
 
-    accelerated: Callable[..., Any] = plain
-    if kernel.is_available(platform := jax.default_backend()):
-        form, _ = loop.form(platform)
-        accelerated = _with_derivative_of(plain, partial(through, form))
+    def in_kernel(config: Config, state: Any, data: list[Any]) -> Any:
+        form, _ = kernel.Loop(algorithm, fun, packing := Packing.of(state)).form("gpu")
+        return packing.unpack(form(config, packing.pack(state, jnp), MOST_EVALUATIONS, data))
+
+    return _by_platform(partial(_in_turn, algorithm, fun), plain, in_kernel, config, state, data)
+
+
+def step(update: Callable[..., Any], config: Config, state: Any, rows: Array) -> Any:
+    """`update(config, state, rows)`, which on a GPU is one launch and not a thousand."""
+
+    def in_kernel(config: Config, state: Any, rows: Array) -> Any:
+        def on_packed(config: Config, packed: Packed, rows: Array) -> Packed:
+            return packing.pack(update(config, packing.unpack(packed), rows), jnp)
+
+        packing, launch = Packing.of(state), kernel.launcher(on_packed, config)
+        return packing.unpack(launch(config, packing.pack(state, jnp), rows.astype(float)))
+
+    if not kernel.is_available(jax.default_backend()):
+        return update(config, state, rows)
+    in_turn = _with_derivative_of(update, sequential_vmap(update))  # which is quick to trace
+    return _by_platform(in_turn, update, in_kernel, config, state, rows)
+
+
+def _by_platform(on_cpu: Any, plain: Any, in_kernel: Any, *inputs: Any) -> Any:
+    """Three forms of one function. Which is needed shows only when the program is lowered."""
+    if kernel.is_available(jax.default_backend()):
+        plain = _with_derivative_of(plain, in_kernel)
     if devices.takes_vmap("cpu"):
-        return accelerated(config, state, data)
-    in_turn = partial(_in_turn, algorithm, fun, config, state, data)
-    return lax.platform_dependent(cpu=in_turn, default=partial(accelerated, config, state, data))
+        return plain(*inputs)
+    return lax.platform_dependent(cpu=partial(on_cpu, *inputs), default=partial(plain, *inputs))
 
 
 def _in_turn(algorithm: Algorithm, fun: Evaluator, config: Config, state: Any, data: Any) -> Any:

@@ -66,7 +66,7 @@ class Loop(NamedTuple):
             state = self.algorithm.run_on(config, told, self.packing.unpack(packed), until)
             return self.packing.pack(state, jnp)
 
-        return _as_kernel(loop, config)(config, packed, until, data)
+        return launcher(loop, config)(config, packed, until, data)
 
     def step_by_step(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """With a launch for each step, and the objective between them."""
@@ -81,7 +81,7 @@ class Loop(NamedTuple):
 
         def advance(now: tuple[Array, Batch, Packed]) -> Any:
             rows = calls.all_at_once(config, self.fun.closed(data), now[1])
-            return _as_kernel(step, config)(config, until, now[2], rows)
+            return launcher(step, config)(config, until, now[2], rows)
 
         first = *seen(config, until, packing.unpack(packed)), packed
         return lax.while_loop(lambda now: now[0], advance, first)[2]
@@ -113,6 +113,7 @@ def is_available(platform: str) -> bool:
     return platform == "gpu" and cuda.is_available()
 
 
-def _as_kernel(function: Callable[..., Any], config: Config) -> Callable[..., Any]:
+def launcher(function: Callable[..., Any], config: Config) -> Callable[..., Any]:
+    """The function as a kernel, with as many threads as suit this search."""
     warps = min(-(-config.rows * config.dimension // WARP), _MOST_WARPS)
     return as_kernel(function, int(os.environ.get("THREADS", warps * WARP)), cache.kept)
