@@ -27,7 +27,8 @@ class Value:
     constant: np.ndarray | None = None
     same: "Value | None" = None  # which stands for it, if it is a carry that no pass changes
     fused: "Op | None" = None  # which computes each element where it is read, if it is not stored
-    pinned: bool = False  # whether it lies in memory even if it is a scalar
+    pinned: bool = False  # whether it must lie in memory, as all that loops carry does
+    in_registers: bool = False  # whether every thread computes all of it
 
     @classmethod
     def of(cls, aval: Any, constant: Any = None) -> "Value":
@@ -43,8 +44,8 @@ class Value:
 
     @property
     def is_stored(self) -> bool:
-        """Whether it lies in memory. There are too few registers for all that loops carry."""
-        return self.constant is None and self.fused is None and (self.size > 1 or self.pinned)
+        """Whether it lies in memory."""
+        return self.constant is None and self.fused is None and not self.in_registers
 
     @property
     def resolved(self) -> "Value":
@@ -92,6 +93,11 @@ def read_with(values: Iterable[Value]) -> set[Value]:
             seen.add(value)
             left += value.fused.inputs if value.fused else []
     return seen
+
+
+def cost_of(values: Iterable[Value]) -> int:
+    """Of computing one element of each where it is read, in simple operations."""
+    return sum(value.fused.cost for value in read_with(values) if value.fused)
 
 
 def stored_in(values: Iterable[Value]) -> set[Value]:

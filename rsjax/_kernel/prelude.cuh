@@ -1,6 +1,6 @@
 // What every part of a kernel begins with. Where C++ leaves a result undefined, these give XLA's.
 
-extern __shared__ __align__(16) char shared[];
+extern __shared__ __align__(16) char shared_memory[];
 
 // The kernel's arrays. The stride is that between two calls, and 0 if all of them share the array.
 struct Arguments { struct { char* start; long long stride; } arrays[MOST_ARRAYS]; };
@@ -35,6 +35,12 @@ __device__ inline char* own_row(const Arguments& arguments, int place) {
   char* row = arguments.arrays[place].start + blockIdx.x * arguments.arrays[place].stride;
   __builtin_assume(__isGlobal(row));
   return row;
+}
+
+// Unless the address is hidden from the compiler, it is slowly worked out again after every call.
+__device__ inline char* own_shared_memory() {
+  unsigned address = __shfl_xor_sync(~0U, unsigned(__cvta_generic_to_shared(shared_memory)), 1);
+  return (char*)__builtin_assume_aligned(__cvta_shared_to_generic(address), 16);
 }
 
 // How many threads of this one's group say yes.

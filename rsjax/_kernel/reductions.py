@@ -6,7 +6,7 @@ import os
 import numpy as np
 
 from rsjax._kernel.elements import Code, Index, Reader
-from rsjax._kernel.graph import Op, Value, read_with
+from rsjax._kernel.graph import Op, cost_of
 from rsjax._kernel.scalars import TYPES, formula, literal
 
 WARP = 32  # threads, which can pass numbers to each other with no memory
@@ -28,7 +28,7 @@ def group_for(op: Op, threads: int) -> int:
     """How many threads make each element."""
     (terms,), (made,) = op.inputs, op.outputs
     count, group = terms.size // made.size, 1
-    if count * _operations(terms) <= _FEW_OPERATIONS:
+    if count * (1 + cost_of([terms])) <= _FEW_OPERATIONS or (made.in_registers and made.size > 1):
         return 1
     while group < count and 2 * group <= min(WARP, threads // made.size):
         group *= 2
@@ -45,7 +45,7 @@ def total(code: Code, op: Op, index: Index, group: int) -> str:
     def join(term: str) -> None:
         code.lines.append(f"{result} = {formula(name, [result, term], dtype, dtype, {})};")
 
-    unrolled = max(1, min(turns, _MOST_UNROLLED // _operations(terms)))
+    unrolled = max(1, min(turns, _MOST_UNROLLED // (1 + cost_of([terms]))))
     with code.within(
         f"#pragma unroll {unrolled}\nfor (int {turn} = 0; {turn} < {turns}; {turn}++)"
     ):
@@ -68,11 +68,6 @@ def _truths(op: Op) -> bool:
     while op.name == "reduce_sum" and terms.fused and terms.fused.name == "convert_element_type":
         terms = terms.fused.inputs[0]
     return terms.dtype == bool and op.name in ("reduce_sum", "reduce_and", "reduce_or")
-
-
-def _operations(terms: Value) -> int:
-    """About what one term costs."""
-    return 1 + sum(value.fused.cost for value in read_with([terms]) if value.fused)
 
 
 def _identity(name: str, dtype: np.dtype) -> str:

@@ -1,10 +1,12 @@
 """The source of a kernel: a statement for each array that is stored, and for each scalar."""
 
 import itertools
+import os
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from rsjax._kernel import reductions
@@ -19,6 +21,10 @@ MOST_ARRAYS = 250  # whose addresses fit in the 4 kB that a kernel's arguments m
 PRELUDE = f"constexpr int MOST_ARRAYS = {MOST_ARRAYS};\n{FUNCTIONS}" + (
     resources.files(__package__).joinpath("prelude.cuh").read_text(encoding="utf-8")
 )
+
+
+for _f in os.environ.get("INL", "").split():
+    PRELUDE = PRELUDE.replace(f"__noinline__ T {_f}_of", f"__forceinline__ T {_f}_of")
 
 
 class Kernel(NamedTuple):
@@ -45,14 +51,14 @@ def kernel_of(jaxpr: ClosedJaxpr, threads: int) -> Kernel:
         value.pinned = True
         memory.buffers[value] = Buffer(f"array{at}", 0, value.size * value.dtype.itemsize)
     fuse(block := block_of(jaxpr, inputs))
-    head = f"__global__ void __launch_bounds__({threads}) calls(const __grid_constant__ Arguments"
+    head = f"__global__ void {f'__launch_bounds__({threads})' * ('NVRTC' not in os.environ)} calls(const __grid_constant__ Arguments"
     main = _Function(memory, threads, parts).defined(f"{head} arguments)", block, outputs)
     peaks = memory.peaks[SHARED], memory.peaks[SCRATCH]
     return Kernel(main, tuple(parts), threads, tuple(jaxpr.out_avals), *peaks)
 
 
 class _Function:
-    """Writes the statements of one C++ function. A block ends with a barrier."""
+    """Writes the statements of one C++ function."""
 
     def __init__(self, memory: Memory, threads: int, parts: list[str]) -> None:
         self._code, self._memory, self._threads, self._parts = Code(memory), memory, threads, parts
@@ -61,12 +67,14 @@ class _Function:
     def defined(self, head: str, block: Block, targets: Sequence[Value]) -> str:
         """The definition of a function that runs this block."""
         self._block(block, targets)
+        self._stores.settle()
         code, lines = self._code, [*self._declarations, f'extern "C" {head} {{']
         lines += [definition.replace("TABLE", name) for definition, name in code.tables.items()]
         lines += [
             f"char* {pointer} = own_row(arguments, {pointer.removeprefix('array')});"
             for pointer in sorted(code.pointers - {SHARED})
         ]
+        lines.append(f"char* {SHARED} = {os.environ.get('BASE', 'own_shared_memory()')};")
         lines += ["const int thread = threadIdx.x;", f"__builtin_assume(thread < {self._threads});"]
         return "\n".join([*lines, *code.lines, "}"])
 
@@ -78,7 +86,7 @@ class _Function:
                 self._control(op, scope)
             elif op.name == "dynamic_update_slice":
                 self._update(op, scope)
-            elif op.name == "concatenate" and op.outputs[0].size > 1:
+            elif op.name == "concatenate" and op.outputs[0].is_stored:
                 self._concatenate(op, scope)
             else:
                 self._compute(op, scope)
@@ -86,11 +94,11 @@ class _Function:
         scalars = list(map(self._scalar, block.results[len(targets) :]))
         self._assign(list(zip(block.results, targets, strict=False)), scope)
         scope.advance()
-        self._stores.settle()
+        self._stores.flush()
         return scalars
 
     def _control(self, op: Op, scope: Scope) -> None:
-        code, memory, carries = self._code, self._memory, op.name in ("while", "when")
+        code, carries = self._code, op.name in ("while", "when")
         choice = self._scalar(op.inputs[-1]) if op.name in ("cond", "when") else ""
         for at, output in enumerate(op.outputs):
             self._begin(output, scope, op.inputs[at] if carries else None, op.captured)
@@ -101,14 +109,19 @@ class _Function:
             self._stores.settle()
             with code.within("#pragma unroll 1\nwhile (true)"):
                 code.lines.append(f"if (!uniform({self._block(op.blocks[0], [])[0]})) break;")
-                self._block(op.blocks[1], op.outputs, carried=True)
+                self._on_one_path(op.blocks[1], op.outputs, carried=True)
         else:
             self._stores.flush()
-            unsettled = memory.read, memory.written  # as they stay if no branch is taken
             for at, branch in enumerate(op.blocks):
                 with code.within(f"{'else ' * (at > 0)}if (uniform({choice} == {at + carries}))"):
-                    self._block(branch, op.outputs, carried=carries)
-                memory.read, memory.written = unsettled
+                    self._on_one_path(branch, op.outputs, carried=carries)
+
+    def _on_one_path(self, block: Block, targets: Sequence[Value], *, carried: bool) -> None:
+        """It ends with a barrier, so what follows has only the other path to wait for."""
+        unsettled = self._memory.read, self._memory.written
+        self._block(block, targets, carried=carried)
+        self._stores.settle()
+        self._memory.read, self._memory.written = unsettled
 
     def _call(self, op: Op) -> None:
         name, place = f"part{len(self._parts)}", len(self._parts)
@@ -155,7 +168,7 @@ class _Function:
             self._stores.write(Write(made, made.shape, op.inputs, element, group))
         else:
             self._stores.before_reading(op.inputs)
-            code.names[made] = element(["0"] * len(made.shape))[1]
+            code.names[made] = [element(list(map(str, at)))[1] for at in np.ndindex(made.shape)]
 
     def _begin(
         self, value: Value, scope: Scope, start: Value | None = None, read: Iterable[Value] = ()

@@ -1,7 +1,7 @@
 """Times and scores on a GPU, beside two CPU cores, evosax and release 3ef5ddf.
 
 It needs Linux, and the `cuda` and `peers` extras. Each job is a process on two cores of its own.
-They compile side by side, and take turns on the GPU. The figures are kept in results/gpu.json, and
+They compile side by side, and take turns on the GPU. The figures are kept in results/gpu, and
 only those that it lacks are measured.
 """
 
@@ -30,7 +30,7 @@ from scripts.common import ROOT, print_row, save, with_mean
 from scripts.compare.sides import checked_out
 from scripts.speed.gpu_cases import CASES, TURN
 
-STORE = ROOT / "results" / "gpu.json"
+STORE = ROOT / "results" / "gpu"
 STUDIES = {"problem 7": 50, "problem 13": 50, "problem 19": 50, "MMPB": 30}  # and their runs
 STEP_BY_STEP = ["with a sort", "200,000 samples"]
 # Two cores take the whole suite in parts, whose times are added.
@@ -54,10 +54,10 @@ def jobs() -> list[Job]:
     for case, runs in STUDIES.items():
         listed += [Job("Two cores", case, (runs, 1, 10)), Job("Release", case, (runs,))]
         listed += [Job("Kernel", case, (runs, 1, 10, 200, 1_000)), Job("evosax", case, (runs,))]
-    for case in (case for case in CASES if case not in STUDIES):
-        listed += [Job(form, case, (50, 1)) for form in ("Two cores", "Kernel")]
-    listed += [Job("Release", case, (50,)) for case in STEP_BY_STEP]
-    return [*listed, Job("Own vmap", "problem 13", (50,))]
+    others = [case for case in CASES if case not in STUDIES]
+    listed += [Job(form, case, (50, 1)) for case in others for form in ("Two cores", "Kernel")]
+    listed += [Job("Own vmap", "problem 13", (50,))]
+    return listed + [Job("Release", case, (50,)) for case in reversed(others)]
 
 
 def measured(job: Job, cores: str) -> dict[str, Any]:
@@ -96,15 +96,18 @@ def measure_what_is_lacking() -> None:
             pairs.put(own)
 
     checked_out("3ef5ddf")
-    lacking = [job for job in jobs() if str(job) not in figures and re.search(given.only, str(job))]
+    lacking = [job for job in jobs() if str(job) not in stored() and re.search(given.only, str(job))]
     with ThreadPoolExecutor(pairs.qsize()) as pool:
         futures = {pool.submit(carry_out, job): job for job in lacking}
         for future in as_completed(futures):
             if error := future.exception():
                 print(f"{futures[future]} failed: {error}", file=sys.stderr)
                 continue
-            figures[str(futures[future])] = future.result()
-            STORE.write_text(json.dumps(figures))
+            (STORE / f"{futures[future]}.json").write_text(json.dumps(future.result()))
+
+
+def stored() -> dict[str, Any]:
+    return {path.stem: json.loads(path.read_text()) for path in STORE.glob("*.json")}
 
 
 def seconds(form: str, case: str, runs: int) -> float:
@@ -188,8 +191,9 @@ parser.add_argument("--share", type=float, default=1, help="of each budget but t
 parser.add_argument("--device", default="gpu", help="cpu tries the script itself")
 given = parser.parse_args()
 jax.config.update("jax_platforms", "cpu")
-figures = json.loads(STORE.read_text()) if STORE.exists() else {}
+STORE.mkdir(parents=True, exist_ok=True)
 measure_what_is_lacking()
+figures = stored()
 for part in () if given.only else (speeds, compiling_and_scores, whole_study, choices, plot):
     part()
     print()

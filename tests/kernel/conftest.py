@@ -15,7 +15,7 @@ from rsjax._kernel.source import MOST_ARRAYS, PRELUDE
 COMPILER = ["g++", "-std=c++17", "-O0", "-w", "-fno-strict-aliasing", "-shared", "-fPIC", "-xc++"]
 ON_A_GPU = cuda.is_available()
 LAUNCH = """
-char shared[48 << 10];
+char shared_memory[48 << 10];
 static void launch(void* arguments) { calls(*(Arguments*)arguments); }
 """
 
@@ -42,7 +42,7 @@ def kernels(tmp_path, monkeypatch):
         for backwards in (True, False):
             for array in arrays[: 1 + len(kernel.outputs)]:
                 array[:] = 0xA5 * backwards
-            ctypes.memset(library.shared, 0xA5 * backwards, kernel.shared)
+            ctypes.memset(library.shared_memory, 0xA5 * backwards, kernel.shared)
             library.emulate(arguments.ctypes, calls, kernel.threads, backwards)
             results.append([array.copy() for array in arrays[1 : 1 + len(kernel.outputs)]])
         np.testing.assert_equal(*results)

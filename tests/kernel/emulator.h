@@ -11,12 +11,14 @@ using namespace std;
 #define __global__
 #define __shared__
 #define __noinline__
+#define __cvta_generic_to_shared(pointer) ((pointer) - shared_memory)
+#define __cvta_shared_to_generic(address) (shared_memory + (address))
 #define __grid_constant__
 #define __builtin_assume(fact)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __launch_bounds__(threads)
 
-constexpr int WARP = 32, MOST_THREADS = 128, STACK = 1 << 20;
+constexpr int WARP = 32, MOST_THREADS = 256, STACK = 1 << 20;
 static struct { int x; } threadIdx, blockIdx, blockDim;
 static ucontext_t scheduler, threads[MOST_THREADS];
 

@@ -29,7 +29,7 @@ from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
 _MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
-_MOST_WARPS = 4
+_LEAST_WARPS, _MOST_WARPS = int(os.environ.get('LEAST', 2)), int(os.environ.get('MOST', 4))
 
 
 class Loop(NamedTuple):
@@ -115,5 +115,5 @@ def is_available(platform: str) -> bool:
 
 def launcher(function: Callable[..., Any], config: Config) -> Callable[..., Any]:
     """The function as a kernel, with as many threads as suit this search."""
-    warps = min(-(-config.rows * config.dimension // WARP), _MOST_WARPS)
-    return as_kernel(function, int(os.environ.get("THREADS", warps * WARP)), cache.kept)
+    warps = min(max(-(-config.rows * config.dimension // WARP), _LEAST_WARPS), _MOST_WARPS)
+    return as_kernel(function, warps * WARP, cache.kept)
