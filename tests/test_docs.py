@@ -86,9 +86,9 @@ def test_the_notebook():
 @pytest.mark.parametrize(
     ("installed", "gpu", "added"),
     [
-        (["jax", "jax-cuda13-plugin"], True, ["jax[cuda13]"]),
-        (["jax_cuda12_plugin"], True, ["jax[cuda12]"]),
-        (["jax"], True, ["jax[cuda12]"]),
+        (["jax", "jax-cuda13-plugin"], True, ["jax[cuda13]", "cuda-bindings==13.*"]),
+        (["jax_cuda12_plugin"], True, ["jax[cuda12]", "cuda-bindings==12.*"]),
+        (["jax"], True, ["jax[cuda12]", "cuda-bindings==12.*"]),
         (["jax-cuda13-plugin"], False, []),
     ],
 )

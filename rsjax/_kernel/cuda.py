@@ -1,7 +1,6 @@
 """Compiling, linking and starting a kernel, with the libraries of the "cuda" extra."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,12 +13,7 @@ from rsjax._kernel.source import MOST_ARRAYS, PRELUDE, Kernel
 Kept = Callable[[str, Callable[[], bytes]], bytes]  # finds what has this description, or makes it
 Launch = Callable[[Any, int, Sequence[Any], Sequence[int]], None]
 
-_OPTIONS = [
-    "--std=c++17",
-    "--disable-warnings",
-    "--relocatable-device-code=true",
-    *os.environ.get("NVRTC", "").split(),
-]
+_OPTIONS = ["--std=c++17", "--disable-warnings", "--relocatable-device-code=true"]
 
 
 @functools.cache
@@ -62,7 +56,7 @@ def linked(kernel: Kernel, architecture: str, kept: Kept) -> bytes:
     with ThreadPoolExecutor() as pool:
         main = pool.submit(kept, description, lambda: _compiled(kernel.main, architecture))
         parts = [pool.submit(_compiled, part, architecture) for part in kernel.parts]
-    linker = nvjitlink.create(1, [f"-arch={architecture}"])
+    linker = nvjitlink.create(2, [f"-arch={architecture}", "-no-cache"])
     try:
         for code in (each.result() for each in (main, *parts)):
             nvjitlink.add_data(linker, nvjitlink.InputType.CUBIN, code, len(code), "part")
@@ -79,7 +73,9 @@ def linked(kernel: Kernel, architecture: str, kept: Kept) -> bytes:
 def _compiled(text: str, architecture: str) -> bytes:
     from cuda.bindings import nvrtc
 
-    options = [each.encode() for each in (*_OPTIONS, f"--gpu-architecture={architecture}")]
+    # From 12.9 on, NVRTC would keep a copy of all that it compiles.
+    forgetful = ["--no-cache"] * (nvrtc.nvrtcVersion()[1:] >= (12, 9))
+    options = [each.encode() for each in (*_OPTIONS, *forgetful, f"-arch={architecture}")]
     (program,) = _checked(*nvrtc.nvrtcCreateProgram((PRELUDE + text).encode(), b"part", 0, [], []))
     try:
         if nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:

@@ -21,7 +21,7 @@ class Code:
     def __init__(self, memory: Memory) -> None:
         self.lines: list[str] = []
         self.tables: dict[str, str] = {}  # the name of each definition
-        self.names: dict[Value, list[str]] = {}  # the variables of what is in registers
+        self.names: dict[Value, str] = {}  # the variable of each scalar that is not stored
         self.pointers: set[str] = set()  # that are used
         self.memory, self._numbers = memory, itertools.count()
 
@@ -65,10 +65,8 @@ class Reader:
         """A variable or a literal. Along an axis of length 1, any index will do."""
         if value.constant is not None:
             return self._constant(value.constant, index)
-        if value.in_registers:
-            *others, last = self._code.names[value]
-            tests = (f"{_flat(index, value.shape)} == {at} ? {v} : " for at, v in enumerate(others))
-            return self._code.let(TYPES[value.dtype], "".join(tests) + last) if others else last
+        if not (value.is_stored or value.fused):
+            return self._code.names[value]
         index = tuple(index[axis] if n > 1 else "0" for axis, n in enumerate(value.shape))
         if (value, index) not in self._known:
             op = value.fused

@@ -4,18 +4,17 @@ Such an array needs no memory, and the threads need not wait for each other betw
 """
 
 import collections
-import os
 from collections.abc import Container
 from typing import NamedTuple
 
-from rsjax._kernel.graph import APART, VIEWS, Block, Op, Value, cost_of, read_with
+from rsjax._kernel.graph import APART, Block, Op, Value, read_with
 
-# These read other elements than the one that they make.
+# These cost only some arithmetic on an index, so they are never stored.
+VIEWS = ("broadcast_in_dim", "iota", "reshape", "rev", "slice", "squeeze", "transpose")
+# These also read other elements than the one that they make.
 _MOVES = (*VIEWS, "concatenate", "dynamic_slice", "gather", "pad")
 _MOST_COPIES = 8  # of an array's code within one statement, each for another index
 _MOST_PARTS = 4  # of a fused concatenation, each element of which computes one of every part
-# Every thread computes a tiny array sooner than they could pass it through memory.
-_TINY, _LITTLE_WORK = int(os.environ.get('TINY', 4)), int(os.environ.get('WORK', 40))  # elements, and operations
 _DEEPEST = 150  # operations that are fused in a row, which bounds the recursion that writes them
 
 
@@ -57,8 +56,6 @@ def fuse(block: Block) -> set[Value]:
         for value in op.captured:
             reads[value].add(_Read(None))
             value.pinned |= op.name == APART
-    for op in statements:
-        op.outputs[0].in_registers = _is_tiny(op)
     outside = set(reads).difference(*(op.outputs for op in block.ops))
     block.ops[:] = _in_order(statements)
     return outside
@@ -82,13 +79,6 @@ def _is_worth_fusing(op: Op, reads: set[_Read], near: set[Op]) -> bool:
     return op.name in VIEWS or (once and len(reads) <= _MOST_COPIES)
 
 
-def _is_tiny(op: Op) -> bool:
-    made, terms = op.outputs[0], op.inputs[0] if op.name.startswith("reduce") else op.outputs[0]
-    if made.pinned or made.size > _TINY:
-        return False
-    return made.size == 1 or terms.size * (op.cost + cost_of(op.inputs)) <= _LITTLE_WORK
-
-
 def _in_order(backwards: list[Op]) -> list[Op]:
     """Each statement as late as it can be, so that those which are independent share a barrier.
 
@@ -106,4 +96,4 @@ def _in_order(backwards: list[Op]) -> list[Op]:
             needs[value] = max(needs[value], count + value.is_stored)
         if op.name == "dynamic_update_slice":
             updated[op.inputs[0]] = count
-    return sorted(backwards[::-1], key=barriers.__getitem__, reverse=True)
+    return sorted(backwards, key=barriers.__getitem__)[::-1]

@@ -9,11 +9,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from rsjax._kernel.expansions import expanded
-from rsjax._kernel.scalars import COSTLY, UntranslatableError, known_dtype
+from rsjax._kernel.scalars import UntranslatableError, known_dtype
 
 APART = "compiled_apart"  # the name of a jitted function that is not inlined
-# These cost only some arithmetic on an index, so they are never stored.
-VIEWS = ("broadcast_in_dim", "iota", "reshape", "rev", "slice", "squeeze", "transpose")
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
 _IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "reshard")
 
@@ -27,8 +25,7 @@ class Value:
     constant: np.ndarray | None = None
     same: "Value | None" = None  # which stands for it, if it is a carry that no pass changes
     fused: "Op | None" = None  # which computes each element where it is read, if it is not stored
-    pinned: bool = False  # whether it must lie in memory, as all that loops carry does
-    in_registers: bool = False  # whether every thread computes all of it
+    pinned: bool = False  # whether it lies in memory even if it is a scalar
 
     @classmethod
     def of(cls, aval: Any, constant: Any = None) -> "Value":
@@ -44,8 +41,8 @@ class Value:
 
     @property
     def is_stored(self) -> bool:
-        """Whether it lies in memory."""
-        return self.constant is None and self.fused is None and not self.in_registers
+        """Whether it lies in memory. There are too few registers for all that loops carry."""
+        return self.constant is None and self.fused is None and (self.size > 1 or self.pinned)
 
     @property
     def resolved(self) -> "Value":
@@ -71,11 +68,6 @@ class Op:
     blocks: Sequence[Block] = ()
     captured: set[Value] = dataclasses.field(default_factory=set)  # by the blocks, from outside
 
-    @property
-    def cost(self) -> int:
-        """Of one element, in simple operations."""
-        return 0 if self.name in VIEWS else 30 if self.name in COSTLY else 1
-
 
 def block_of(jaxpr: Any, inputs: Sequence[Value]) -> Block:
     """The graph of a jaxpr, open or closed, on these inputs."""
@@ -93,11 +85,6 @@ def read_with(values: Iterable[Value]) -> set[Value]:
             seen.add(value)
             left += value.fused.inputs if value.fused else []
     return seen
-
-
-def cost_of(values: Iterable[Value]) -> int:
-    """Of computing one element of each where it is read, in simple operations."""
-    return sum(value.fused.cost for value in read_with(values) if value.fused)
 
 
 def stored_in(values: Iterable[Value]) -> set[Value]:

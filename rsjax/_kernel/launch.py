@@ -34,7 +34,10 @@ def as_kernel(
 
 
 def apart(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that a kernel links, so that the rest is not compiled again for another one."""
+    """A function that a kernel links, so that the rest is not compiled again for another one.
+
+    It must call no other such function.
+    """
 
     def call(*inputs: Any) -> Any:
         return function(*inputs)

@@ -47,6 +47,3 @@ __device__ inline char* own_shared_memory() {
 template <int SIZE> __device__ inline int votes(bool yes) {
   return __popc(__ballot_sync(~0U, yes) >> threadIdx.x % 32 / SIZE * SIZE << (32 - SIZE));
 }
-
-// A condition on which all threads agree, in a form by which the compiler can tell.
-__device__ inline bool uniform(bool condition) { return __any_sync(~0U, condition); }

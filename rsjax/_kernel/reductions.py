@@ -1,13 +1,13 @@
 """Sums and their like, each element of which is made by a group of threads within one warp."""
 
 import math
-import os
 
 import numpy as np
 
 from rsjax._kernel.elements import Code, Index, Reader
-from rsjax._kernel.graph import Op, cost_of
-from rsjax._kernel.scalars import TYPES, formula, literal
+from rsjax._kernel.fusion import VIEWS
+from rsjax._kernel.graph import Op, Value, read_with
+from rsjax._kernel.scalars import CALLED, TYPES, formula, literal
 
 WARP = 32  # threads, which can pass numbers to each other with no memory
 REDUCTIONS = {
@@ -18,17 +18,16 @@ REDUCTIONS = {
     "reduce_and": "and",
     "reduce_or": "or",
 }
-_FEW_OPERATIONS = int(
-    os.environ.get("FEW", 16)
-)  # one thread makes so many faster than several could exchange their results
-_MOST_UNROLLED = int(os.environ.get("UNR", 100))  # operations
+_FEW_OPERATIONS = 16  # one thread makes so many faster than several could exchange their results
+_MOST_UNROLLED = 100  # operations
+_COSTLY = 30  # simple operations, which a division or a function counts as
 
 
 def group_for(op: Op, threads: int) -> int:
     """How many threads make each element."""
     (terms,), (made,) = op.inputs, op.outputs
     count, group = terms.size // made.size, 1
-    if count * (1 + cost_of([terms])) <= _FEW_OPERATIONS or (made.in_registers and made.size > 1):
+    if count * _cost(terms) <= _FEW_OPERATIONS:
         return 1
     while group < count and 2 * group <= min(WARP, threads // made.size):
         group *= 2
@@ -45,7 +44,7 @@ def total(code: Code, op: Op, index: Index, group: int) -> str:
     def join(term: str) -> None:
         code.lines.append(f"{result} = {formula(name, [result, term], dtype, dtype, {})};")
 
-    unrolled = max(1, min(turns, _MOST_UNROLLED // (1 + cost_of([terms]))))
+    unrolled = max(1, min(turns, _MOST_UNROLLED // _cost(terms)))
     with code.within(
         f"#pragma unroll {unrolled}\nfor (int {turn} = 0; {turn} < {turns}; {turn}++)"
     ):
@@ -68,6 +67,12 @@ def _truths(op: Op) -> bool:
     while op.name == "reduce_sum" and terms.fused and terms.fused.name == "convert_element_type":
         terms = terms.fused.inputs[0]
     return terms.dtype == bool and op.name in ("reduce_sum", "reduce_and", "reduce_or")
+
+
+def _cost(terms: Value) -> int:
+    """About how many simple operations one of them takes."""
+    names = [value.fused.name for value in read_with([terms]) if value.fused]
+    return 1 + sum(_COSTLY if n in (*CALLED, "div", "sqrt") else n not in VIEWS for n in names)
 
 
 def _identity(name: str, dtype: np.dtype) -> str:

@@ -41,10 +41,10 @@ _WHOLE = {  # the overflow of a signed integer is undefined in C++, and XLA's wr
     "shift_right_logical": "({unsigned}){1} < {bits} ? ({unsigned}){0} >> {1} : 0",
     "shift_right_arithmetic": "({signed}){0} >> minimum<{unsigned}>({1}, {bits} - 1)",
 }
-_MATHEMATICAL = """acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor
-    lgamma log log1p sin sinh sqrt tan tanh""".split()  # noqa: SIM905
-COSTLY = frozenset([*_MATHEMATICAL, "atan2", "div", "erf_inv", "logistic", "pow", "rem", "rsqrt"])
-_REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
+_SHORT = ("ceil", "floor", "sqrt")
+_LONG = """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log log1p
+    sin sinh tan tanh""".split()  # noqa: SIM905
+_REAL = {name: f"{name}({{0}})" for name in (*_SHORT, *_LONG)} | {
     "add": "{0} + {1}",
     "add_any": "{0} + {1}",
     "sub": "{0} - {1}",
@@ -62,12 +62,13 @@ _REAL = {name: f"{name}({{0}})" for name in _MATHEMATICAL} | {
     "is_finite": "isfinite({0})",
     "complex": "Complex{{{0}, {1}}}",
 }
-# Each of these is one function that many statements call. Inlined, they are a third of the code.
+# Each of these is one function that many statements call. Inlined, they bloat the code.
+CALLED = (*_LONG, "atan2", "erf_inv", "logistic", "pow", "rem")
 FUNCTIONS = "".join(
     f"template <class T> static __device__ __noinline__ T {name}_of(T a{', T b' * ('1}' in form)})"
     f" {{ return {form.format('a', 'b')}; }}\n"
     for name, form in _REAL.items()
-    if name in COSTLY
+    if name in CALLED
 )
 _FORMULAS = {  # by the kind of the first operand
     "b": _ORDERED | _LOGICAL | {"not": "!{0}"},
@@ -119,7 +120,7 @@ def formula(
         return f"saturated({', '.join([*operands, *limits])})"
     if name not in _FORMULAS[given.kind] or (made.kind == "c" and name != "complex"):
         raise UntranslatableError(f"{name} on arrays of {given}")
-    if given.kind == "f" and name in COSTLY:
+    if given.kind == "f" and name in CALLED:
         return f"{name}_of<{TYPES[given]}>({', '.join(operands)})"
     bits, signed = 8 * given.itemsize, "int" if given.itemsize == 4 else "long long"
     types = {"unsigned": UNSIGNED[given.itemsize], "signed": signed}

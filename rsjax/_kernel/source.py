@@ -1,12 +1,10 @@
 """The source of a kernel: a statement for each array that is stored, and for each scalar."""
 
 import itertools
-import os
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from rsjax._kernel import reductions
@@ -21,10 +19,6 @@ MOST_ARRAYS = 250  # whose addresses fit in the 4 kB that a kernel's arguments m
 PRELUDE = f"constexpr int MOST_ARRAYS = {MOST_ARRAYS};\n{FUNCTIONS}" + (
     resources.files(__package__).joinpath("prelude.cuh").read_text(encoding="utf-8")
 )
-
-
-for _f in os.environ.get("INL", "").split():
-    PRELUDE = PRELUDE.replace(f"__noinline__ T {_f}_of", f"__forceinline__ T {_f}_of")
 
 
 class Kernel(NamedTuple):
@@ -46,22 +40,23 @@ def kernel_of(jaxpr: ClosedJaxpr, threads: int) -> Kernel:
     inputs, outputs = (list(map(Value.of, each)) for each in (jaxpr.in_avals, jaxpr.out_avals))
     if len(arrays := outputs + inputs) >= MOST_ARRAYS:
         raise UntranslatableError(f"{len(inputs)} arrays")
-    memory, parts = Memory(), list[str]()
+    function = _Function(memory := Memory(), threads)
     for at, value in enumerate(arrays, 1):
         value.pinned = True
         memory.buffers[value] = Buffer(f"array{at}", 0, value.size * value.dtype.itemsize)
     fuse(block := block_of(jaxpr, inputs))
-    head = f"__global__ void {f'__launch_bounds__({threads})' * ('NVRTC' not in os.environ)} calls(const __grid_constant__ Arguments"
-    main = _Function(memory, threads, parts).defined(f"{head} arguments)", block, outputs)
+    head = f"__global__ void __launch_bounds__({threads}) calls(const __grid_constant__ Arguments"
+    main = function.defined(f"{head} arguments)", block, outputs)
     peaks = memory.peaks[SHARED], memory.peaks[SCRATCH]
-    return Kernel(main, tuple(parts), threads, tuple(jaxpr.out_avals), *peaks)
+    return Kernel(main, tuple(function.parts), threads, tuple(jaxpr.out_avals), *peaks)
 
 
 class _Function:
     """Writes the statements of one C++ function."""
 
-    def __init__(self, memory: Memory, threads: int, parts: list[str]) -> None:
-        self._code, self._memory, self._threads, self._parts = Code(memory), memory, threads, parts
+    def __init__(self, memory: Memory, threads: int) -> None:
+        self.parts: list[str] = []  # the definitions of the functions that it calls
+        self._code, self._memory, self._threads = Code(memory), memory, threads
         self._stores, self._declarations = Stores(self._code, threads), list[str]()
 
     def defined(self, head: str, block: Block, targets: Sequence[Value]) -> str:
@@ -74,7 +69,7 @@ class _Function:
             f"char* {pointer} = own_row(arguments, {pointer.removeprefix('array')});"
             for pointer in sorted(code.pointers - {SHARED})
         ]
-        lines.append(f"char* {SHARED} = {os.environ.get('BASE', 'own_shared_memory()')};")
+        lines.append(f"char* {SHARED} = own_shared_memory();")
         lines += ["const int thread = threadIdx.x;", f"__builtin_assume(thread < {self._threads});"]
         return "\n".join([*lines, *code.lines, "}"])
 
@@ -108,12 +103,12 @@ class _Function:
         elif op.name == "while":
             self._stores.settle()
             with code.within("#pragma unroll 1\nwhile (true)"):
-                code.lines.append(f"if (!uniform({self._block(op.blocks[0], [])[0]})) break;")
+                code.lines.append(f"if (!{self._block(op.blocks[0], [])[0]}) break;")
                 self._on_one_path(op.blocks[1], op.outputs, carried=True)
         else:
             self._stores.flush()
             for at, branch in enumerate(op.blocks):
-                with code.within(f"{'else ' * (at > 0)}if (uniform({choice} == {at + carries}))"):
+                with code.within(f"{'else ' * (at > 0)}if ({choice} == {at + carries})"):
                     self._on_one_path(branch, op.outputs, carried=carries)
 
     def _on_one_path(self, block: Block, targets: Sequence[Value], *, carried: bool) -> None:
@@ -124,15 +119,12 @@ class _Function:
         self._memory.read, self._memory.written = unsettled
 
     def _call(self, op: Op) -> None:
-        name, place = f"part{len(self._parts)}", len(self._parts)
-        head, function = f"__device__ void {name}(const Arguments& arguments)", self._another()
-        self._parts.append("")  # since it may have parts of its own
-        self._parts[place] = function.defined(head, op.blocks[0], op.outputs)
-        self._declarations.append(f'extern "C" {head};')
+        """It reads and writes only memory, so it has no arguments of its own."""
+        name, function = f"part{len(self.parts)}", _Function(self._memory, self._threads)
+        head = f"__device__ void {name}(const Arguments& arguments)"
+        self.parts.append(function.defined(head, op.blocks[0], op.outputs))
         self._code.lines.append(f"{name}(arguments);")
-
-    def _another(self) -> "_Function":
-        return _Function(self._memory, self._threads, self._parts)
+        self._declarations.append(f'extern "C" {head};')
 
     def _update(self, op: Op, scope: Scope) -> None:
         (old, part, *starts), (new,) = op.inputs, op.outputs
@@ -168,7 +160,7 @@ class _Function:
             self._stores.write(Write(made, made.shape, op.inputs, element, group))
         else:
             self._stores.before_reading(op.inputs)
-            code.names[made] = [element(list(map(str, at)))[1] for at in np.ndindex(made.shape)]
+            code.names[made] = element(["0"] * len(made.shape))[1]
 
     def _begin(
         self, value: Value, scope: Scope, start: Value | None = None, read: Iterable[Value] = ()

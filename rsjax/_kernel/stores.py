@@ -1,7 +1,6 @@
 """Writing arrays, with the barriers that keep one thread from running ahead of the others."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ from rsjax._kernel.elements import Code, Index
 from rsjax._kernel.graph import Value
 from rsjax._kernel.memory import Buffer, overlap
 
-_MOST_TURNS = int(os.environ.get("TURNS", 1))  # that a thread takes with no loop
 MOST_HELD = 16  # stores that are held back, each of which takes a register
 
 
@@ -32,8 +30,8 @@ class Stores:
         self._due: set[Buffer] = set()  # which those will write
 
     def is_short(self, shape: Sequence[int]) -> bool:
-        """Whether the threads can hold all the elements of such an array."""
-        return math.prod(shape) <= _MOST_TURNS * self._threads
+        """Whether there is a thread for each element of such an array."""
+        return math.prod(shape) <= self._threads
 
     def before_reading(self, values: Iterable[Value]) -> None:
         """Make sure that all threads have written them."""
@@ -47,7 +45,7 @@ class Stores:
         """Their elements must be distinct. The short ones read all before any is stored."""
         short, long = ([w for w in writes if self.is_short(w.shape) == b] for b in (True, False))
         self.before_reading(value for each in short for value in each.reads)
-        lines = [self._line(each, at) for each in short for at in self._places(each)]
+        lines = [self._line(each, self._place(each)) for each in short if all(each.shape)]
         if long:
             self.flush()
             self.before_reading(read := [value for each in long for value in each.reads])
@@ -76,13 +74,10 @@ class Stores:
         if self._memory.read or self._memory.written:
             self._barrier()
 
-    def _places(self, write: Write) -> list[str]:
-        """Those of one thread. Spare threads repeat the last, which is faster than a branch."""
-        size, threads = math.prod(write.shape), self._threads
-        return [
-            self._code.let("int", f"minimum({first} + thread / {write.group}, {size - 1})")
-            for first in range(0, size, threads)
-        ]
+    def _place(self, write: Write) -> str:
+        """That of this thread. Spare threads repeat the last, which is faster than a branch."""
+        last = math.prod(write.shape) - 1
+        return self._code.let("int", f"minimum(thread / {write.group}, {last})")
 
     def _line(self, write: Write, at: str) -> str:
         place, value = write.element(self._code.unravel(at, write.shape))

@@ -44,15 +44,18 @@ def engine_for(
             yield AroundPython(runs, caller, deadline, note), caller, ""
         return
     config, program = runs.config, traced.program
-    where = execution.devices or placement.chosen(runs.size, config, program)
-    short = runs.size * config.steps * config.budget <= SHORT * config.slots
+    short = (
+        execution.jit is None and runs.size * config.steps * config.budget <= SHORT * config.slots
+    )
+    portable = sums.portable(program) if short else None
+    where = execution.devices or placement.chosen(runs.size, config, program, short=bool(portable))
     with precision_for_callbacks(program):
         if devices.takes_vmap(where[0].platform):
             if execution.double:
                 devices.require_float64(where[0])
             engine = VmapEngine(runs, traced, where, execution.batch_size)
             yield engine, traced, f". {engine.form}"
-        elif short and execution.jit is None and (portable := sums.portable(program)):
+        elif portable:
             yield AroundProgram(runs, traced._replace(program=portable), where[0]), traced, ""
         else:
             yield LoopEngine(runs, traced, where[0]), traced, ""

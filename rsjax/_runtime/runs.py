@@ -1,6 +1,7 @@
 """The states of a batch of runs, held on the host between calls of a program."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ from rsjax._core.config import Config
 from rsjax._core.dynamic import tracking
 from rsjax._core.loop.state import Status
 from rsjax._problem.settings import MOST_MINIMA
+from rsjax._runtime.packing import Packing
 from rsjax._runtime.programs import own_settings, small_program
 
 MOST_BYTES = 4 * 2**30  # for the states of one batch
@@ -125,8 +127,14 @@ def after_change(runs: Runs) -> Runs:
 
 def state_bytes(algorithm: Algorithm, config: Config) -> int:
     """The size of one run's state."""
+    return _state_bytes(algorithm, Packing.of(config.unnamed))
+
+
+@functools.lru_cache(maxsize=256)
+def _state_bytes(algorithm: Algorithm, config: Packing) -> int:
     with own_settings():
-        blank = jax.eval_shape(algorithm.blank, config.unnamed, np.zeros(2, np.uint32))
+        inputs = config.unpack(config.blank()), np.zeros(2, np.uint32)
+        blank = jax.eval_shape(algorithm.blank, *inputs)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(blank))
 
 

@@ -32,6 +32,7 @@ from scripts.speed.gpu_cases import CASES, TURN
 
 STORE = ROOT / "results" / "gpu"
 STUDIES = {"problem 7": 50, "problem 13": 50, "problem 19": 50, "MMPB": 30}  # and their runs
+SHORT = "a short search"
 STEP_BY_STEP = ["with a sort", "200,000 samples"]
 # Two cores take the whole suite in parts, whose times are added.
 PARTS = ["1-5,20", "6,7,8,19", "9,10,11,18", "12-14,17", "15,16"]
@@ -54,10 +55,11 @@ def jobs() -> list[Job]:
     for case, runs in STUDIES.items():
         listed += [Job("Two cores", case, (runs, 1, 10)), Job("Release", case, (runs,))]
         listed += [Job("Kernel", case, (runs, 1, 10, 200, 1_000)), Job("evosax", case, (runs,))]
-    others = [case for case in CASES if case not in STUDIES]
+    others = [case for case in reversed(CASES) if case not in (*STUDIES, SHORT)]
     listed += [Job(form, case, (50, 1)) for case in others for form in ("Two cores", "Kernel")]
+    listed += [Job(form, SHORT, (1,)) for form in ("Two cores", "Kernel")]
     listed += [Job("Own vmap", "problem 13", (50,))]
-    return listed + [Job("Release", case, (50,)) for case in reversed(others)]
+    return listed + [Job("Release", case, (50,)) for case in others]
 
 
 def measured(job: Job, cores: str) -> dict[str, Any]:
@@ -69,6 +71,7 @@ def measured(job: Job, cores: str) -> dict[str, Any]:
         "JAX_PLATFORMS": "cpu" if device == "cpu" else "cuda,cpu",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
         "RSJAX_CACHE_DIR": "0",
+        "CUDA_CACHE_DISABLE": "1",
     }
 
     def output(*arguments: Any) -> str:
@@ -96,7 +99,9 @@ def measure_what_is_lacking() -> None:
             pairs.put(own)
 
     checked_out("3ef5ddf")
-    lacking = [job for job in jobs() if str(job) not in stored() and re.search(given.only, str(job))]
+    lacking = [
+        job for job in jobs() if str(job) not in stored() and re.search(given.only, str(job))
+    ]
     with ThreadPoolExecutor(pairs.qsize()) as pool:
         futures = {pool.submit(carry_out, job): job for job in lacking}
         for future in as_completed(futures):
@@ -118,14 +123,14 @@ def seconds(form: str, case: str, runs: int) -> float:
 
 
 def first_call(form: str, case: str) -> dict[str, Any]:
-    return figures[f"{form}: {case}"][str(STUDIES.get(case, 50))]
+    return next(iter(figures[f"{form}: {case}"].values()))
 
 
 def speeds() -> None:
     forms = "Kernel", "Two cores", "Release", "evosax"
     print_row("Seconds once compiled", "Runs", *forms, header=True)
     for case in CASES:
-        for runs in (STUDIES[case], 1_000) if case in STUDIES else (50,):
+        for runs in (STUDIES[case], 1_000) if case in STUDIES else (1 if case == SHORT else 50,):
             timed = [f for f in forms[: 2 if runs == 1_000 else 4] if f"{f}: {case}" in figures]
             ours, *others = (seconds(form, case, runs) for form in timed)
             print_row(case, runs, f"{ours:.2f}", *(f"{s:.2f} ({s / ours:.1f}×)" for s in others))
@@ -146,7 +151,9 @@ def whole_study() -> None:
     print_row("CEC'2013, 1,000 runs", "Seconds, with compiling", "Peak ratio", header=True)
     for form, parts in [("Kernel", ["1-20"]), ("Two cores", PARTS)]:
         done = [figures[f"{form}: {part}"] for part in parts]
-        rows = re.findall(r"(?m)^ *\d+ .*?(\d\.\d+) \+- (\d\.\d+)", "".join(d["table"] for d in done))
+        rows = re.findall(
+            r"(?m)^ *\d+ .*?(\d\.\d+) \+- (\d\.\d+)", "".join(d["table"] for d in done)
+        )
         total = sum(each["seconds"] for each in done)
         print_row(form, f"{total:.0f}", with_mean(*np.array(rows, float).T)[-1])
 
@@ -166,7 +173,7 @@ def choices() -> None:
             times = [first_call(f, name)["first"] + seconds(f, name, runs) for f in forms]
             on_gpu = placement.in_a_kernel(runs, *search, timed["multiprocessors"])
             on_gpu = placement.step_by_step(runs, *search) if name in STEP_BY_STEP else on_gpu
-            taken = int(on_gpu < placement.on_cpu(runs, *search, 2))
+            taken = int(on_gpu < placement.on_cpu(runs, *search, 2, short=name == SHORT))
             cells = ("CPU", "GPU")[taken], f"{times[taken] / min(times):.2f}"
             print_row(name, runs, *(f"{each:.1f}" for each in times), *cells)
 

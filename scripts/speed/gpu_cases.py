@@ -24,6 +24,9 @@ TURN = FileLock(Path(tempfile.gettempdir(), "rsjax-turn-on-the-gpu"))
 SCORED = 50  # runs
 compiling: list[float] = []  # the seconds of each thing that JAX has traced or compiled
 
+# It searches in whole, or only compiles. What it returns scores the runs, outside of the timing.
+Search = Callable[[bool], Any]
+
 
 class Case(NamedTuple):
     """A search for many seeds."""
@@ -67,14 +70,19 @@ def moving(runs: int) -> Case:
 
 
 def counted(
-    fun: Any, count: int, _: int, budget: int = 40_000, call: Any = rsjax.minimize_many
+    fun: Any,
+    count: int,
+    _: int,
+    budget: int = 40_000,
+    call: Any = rsjax.minimize_many,
+    **options: Any,
 ) -> Case:
     """A problem in (-2, 2)² with so many solutions. A run scores if it lists as many."""
 
     def score(result: Any, _: int) -> float:
         return len(result.values) == count
 
-    return Case(fun, [(-2, 2)] * 2, budget, score, {"jit": True}, call)
+    return Case(fun, [(-2, 2)] * 2, budget, score, options | {"jit": True}, call)
 
 
 def wells(x: jax.Array) -> jax.Array:
@@ -90,9 +98,10 @@ CASES: dict[str, Callable[[int], Case]] = {
     **{f"problem {number}": partial(niching, number) for number in (7, 13, 19)},
     "MMPB": moving,
     "four wells": partial(counted, lambda x: jnp.sum(wells(x)), 4),
+    "a short search": lambda runs: CASES["four wells"](runs)._replace(options={}),
     "roots": partial(counted, lambda x: x**3 - x, 9, call=rsjax.find_roots_many),
     "constraints": partial(niching, 4, constraints=lambda x: x @ x - 30),
-    "float32": partial(niching, 4, dtype="float32"),
+    "float32": partial(counted, lambda x: jnp.sum(wells(x)), 4, dtype="float32"),
     "parallel=64": partial(niching, 4, parallel=64),
     "with a sort": partial(counted, lambda x: jnp.sort(wells(x))[-1], 4, budget=10_000),
     "2,000 samples": partial(counted, partial(decay, 2_000), 2, budget=10_000),
@@ -100,18 +109,16 @@ CASES: dict[str, Callable[[int], Case]] = {
 }
 
 
-def searching(case: Case, runs: int, device: str) -> Callable[[int], Any]:
-    """A function of the budget. What that returns scores the runs, outside of the timing."""
-
-    def search(budget: int) -> Any:
-        options = case.options | {"seeds": range(runs), "budget": budget, "device": device}
-        results = case.call(case.fun, case.bounds, **options)
+def searching(case: Case, runs: int, device: str) -> Search:
+    def search(whole: bool) -> Any:
+        options = case.options | {"seeds": range(runs), "budget": case.budget, "device": device}
+        results = case.call(case.fun, case.bounds, time_limit=None if whole else 1e-9, **options)
         return lambda: list(map(case.score, results, range(SCORED)))
 
     return search
 
 
-def in_own_vmap(case: Case, runs: int, device: str) -> Callable[[int], Any]:
+def in_own_vmap(case: Case, runs: int, device: str) -> Search:
     @jax.jit
     @partial(jax.vmap, in_axes=(0, None))
     def run(key: jax.Array, budget: int) -> Any:
@@ -119,15 +126,16 @@ def in_own_vmap(case: Case, runs: int, device: str) -> Callable[[int], Any]:
         state = functional.run(config, case.fun, functional.init(config, key))
         return functional.minima(config, state)[::2]
 
-    def search(budget: int) -> Any:
-        points, live = jax.device_get(run(jax.random.split(jax.random.key(0), runs), budget))
+    def search(whole: bool) -> Any:
+        keys = jax.random.split(jax.random.key(0), runs)
+        points, live = jax.device_get(run(keys, case.budget if whole else 1))
         found = [SimpleNamespace(minima=own[mask]) for own, mask in zip(points, live, strict=True)]
         return lambda: list(map(case.score, found, range(SCORED)))
 
     return search
 
 
-def by_evosax(case: Case, runs: int, device: str) -> Callable[[int], Any]:
+def by_evosax(case: Case, runs: int, device: str) -> Search:
     """As many evaluations. A landscape that moves is held at its start."""
     from scripts.speed.evosax_peer import evosax_runs
 
@@ -135,8 +143,8 @@ def by_evosax(case: Case, runs: int, device: str) -> Callable[[int], Any]:
     first = (0, *jax.tree.map(lambda leaf: leaf[0], data)) if data else ()
     program = evosax_runs(lambda x: case.fun(x, *first), case.bounds, steps * case.budget, runs)
 
-    def search(budget: int) -> Any:
-        if budget == case.budget:
+    def search(whole: bool) -> Any:
+        if whole:
             program()
         return lambda: [np.nan]
 
@@ -154,12 +162,12 @@ def measured(form: str, name: str, device: str, share: float, runs: int) -> dict
     case = CASES[name](runs)
     case = case._replace(budget=int(share * case.budget))
     search = {"Own vmap": in_own_vmap, "evosax": by_evosax}.get(form, searching)(case, runs, device)
-    first, _ = timed(search, 1)
+    first, _ = timed(search, False)
     with TURN if device == "gpu" else contextlib.nullcontext():
         compiling.clear()
-        seconds, scores = timed(search, case.budget)
+        seconds, scores = timed(search, True)
         if max(compiling, default=0) > 1:  # since an archive has grown
-            seconds, scores = timed(search, case.budget)
+            seconds, scores = timed(search, True)
     return {"first": first, "seconds": seconds, "scores": list(map(float, scores()))}
 
 
@@ -167,7 +175,7 @@ def edited(name: str, device: str, runs: int) -> float:
     """The seconds that compiling takes again, for an objective with one more term."""
     case = CASES[name](runs)
     other = case._replace(fun=lambda x, *rest: case.fun(x, *rest) + 1e-3 * jnp.sin(x[0]))
-    return timed(searching(other, runs, device), 1)[0]
+    return timed(searching(other, runs, device), False)[0]
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ using namespace std;
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __launch_bounds__(threads)
 
-constexpr int WARP = 32, MOST_THREADS = 256, STACK = 1 << 20;
+constexpr int WARP = 32, MOST_THREADS = 128, STACK = 1 << 20;
 static struct { int x; } threadIdx, blockIdx, blockDim;
 static ucontext_t scheduler, threads[MOST_THREADS];
 
@@ -37,14 +37,14 @@ static void __syncthreads() {
 }
 
 static Barrier warps[MOST_THREADS / WARP];
-static void __syncwarp() { warps[threadIdx.x / WARP].wait(WARP); }
 
 // What each thread of the warp has given.
 template <class T> T* exchanged(T value) {
   static T offers[2][MOST_THREADS];  // in turns, since a thread may be one exchange ahead
-  T* offered = offers[warps[threadIdx.x / WARP].rounds % 2];
+  Barrier& warp = warps[threadIdx.x / WARP];
+  T* offered = offers[warp.rounds % 2];
   offered[threadIdx.x] = value;
-  __syncwarp();
+  warp.wait(WARP);
   return offered + threadIdx.x / WARP * WARP;
 }
 
@@ -59,8 +59,6 @@ static unsigned __ballot_sync(unsigned, bool yes) {
   return votes;
 }
 
-// It is only ever asked what all threads agree on, so nothing may rely on its waiting for them.
-static bool __any_sync(unsigned, bool yes) { return yes; }
 static int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 template <class T> T erfinv(T y) {

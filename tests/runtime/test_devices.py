@@ -129,9 +129,9 @@ def test_a_cost_counts_each_pass_of_a_loop_and_library_calls():
 @pytest.mark.parametrize(
     ("runs", "fun", "platform"),
     [
-        (1, himmelblau, "cpu"),
+        (1, himmelblau, "gpu"),  # which compiles it sooner
         (500, himmelblau, "gpu"),
-        (100, lambda x: jnp.sort(x)[0], "cpu"),
+        (1, lambda x: jnp.sort(x)[0], "cpu"),
         (1, products(1_000, 1), "gpu"),
         (1, products(5, 100_000), "cpu"),
     ],
@@ -139,10 +139,17 @@ def test_a_cost_counts_each_pass_of_a_loop_and_library_calls():
 )
 def test_a_gpu_gets_only_work_that_it_does_sooner(runs, fun, platform, monkeypatch):
     monkeypatch.setattr(devices, "cores", lambda: 2)
+    config = configure(BOX, budget=10**6)
     program = Program.of(jax.make_jaxpr(fun)(np.zeros(2)), has_derivatives=False)
-    assert placement.chosen(runs, configure(BOX), program) == (StandIn(platform),)
+    assert placement.chosen(runs, config, program, short=False) == (StandIn(platform),)
     monkeypatch.setattr(cuda, "is_available", lambda: False)
-    assert placement.chosen(runs, configure(BOX), program) == (StandIn("cpu"),)
+    assert placement.chosen(runs, config, program, short=False) == (StandIn("cpu"),)
+
+
+@pytest.mark.usefixtures("with_a_gpu")
+def test_a_short_search_stays_on_the_cpu():
+    program = Program.of(jax.make_jaxpr(himmelblau)(np.zeros(2)), has_derivatives=False)
+    assert placement.chosen(1, configure(BOX), program, short=True) == (StandIn("cpu"),)
 
 
 @pytest.mark.usefixtures("side_by_side")

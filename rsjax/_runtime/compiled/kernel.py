@@ -4,7 +4,6 @@ An objective that cannot be in the kernel is left to XLA, and then each step is 
 """
 
 import functools
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +28,7 @@ from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
 _MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
-_LEAST_WARPS, _MOST_WARPS = int(os.environ.get('LEAST', 2)), int(os.environ.get('MOST', 4))
+_FEW_THREADS, _MANY_THREADS = 64, 128  # fewer slow a run down, and more leave room for fewer runs
 
 
 class Loop(NamedTuple):
@@ -115,5 +114,5 @@ def is_available(platform: str) -> bool:
 
 def launcher(function: Callable[..., Any], config: Config) -> Callable[..., Any]:
     """The function as a kernel, with as many threads as suit this search."""
-    warps = min(max(-(-config.rows * config.dimension // WARP), _LEAST_WARPS), _MOST_WARPS)
-    return as_kernel(function, warps * WARP, cache.kept)
+    small = config.rows * config.dimension <= _FEW_THREADS
+    return as_kernel(function, _FEW_THREADS if small else _MANY_THREADS, cache.kept)

@@ -15,7 +15,7 @@ from rsjax._runtime import programs
 from rsjax._runtime.compiled.kernel import Loop
 from rsjax._runtime.host.step import Shape
 from rsjax._runtime.packing import Packed
-from rsjax._runtime.runs import Runs, host_row
+from rsjax._runtime.runs import Runs, host_row, state_bytes
 
 # Working memory allowed on an accelerator, and a run's need of it in multiples of its state.
 _DEVICE_BYTES = 2 * 2**30
@@ -110,7 +110,7 @@ def _layout(runs: Runs, devices: tuple[Any, ...], batch_size: int | None) -> Lay
     """As wide as `batch_size` or the memory allows."""
     devices = devices[: runs.size]
     if batch_size is None:
-        need = _WORKING_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(runs.state(0)))
+        need = _WORKING_COPIES * state_bytes(runs.algorithm, runs.config)
         batch_size = max(1, _DEVICE_BYTES // need)
     each = math.ceil(runs.size / len(devices))
     return Layout(devices, math.ceil(each / math.ceil(each / batch_size)))
