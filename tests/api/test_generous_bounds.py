@@ -8,6 +8,7 @@ from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelbla
 
 import rsjax
 from rsjax import functional
+from scripts.problems.fits import MODELS
 
 VAST = [(-1e6, 1e6)] * 2
 
@@ -17,9 +18,10 @@ def camel(p):
     return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + (4 * y**2 - 4) * y**2
 
 
-@pytest.mark.parametrize("reach", [1e3, 1e6, 1e12])
-def test_widening_the_bounds_loses_no_minimum(reach):
-    result = rsjax.minimize(camel, [(-reach, reach), (-reach / 3, 2 * reach)], budget=20_000)
+@pytest.mark.parametrize(("reach", "seed"), [(1e3, 0), (1e6, 0), (1e9, 1), (1e12, 0), (1e12, 1)])
+def test_widening_the_bounds_loses_no_minimum(reach, seed):
+    bounds = [(-reach, reach), (-reach / 3, 2 * reach)]
+    result = rsjax.minimize(camel, bounds, budget=20_000, seed=seed)
     assert result.success
     assert_same_points(result.minima, [[0.089842, -0.712656], [-0.089842, 0.712656]])
 
@@ -101,3 +103,16 @@ def test_the_error_in_the_place_of_a_minimum_is_no_reason_to_zoom_in():
     options = {"seeds": [1_000, 1_001], "tol": 1e-5, "budget": 150_000, "jit": True}
     for result in rsjax.minimize_many(problem.fun, problem.bounds, **options):
         assert len(result.values) > 2
+
+
+@pytest.mark.slow
+def test_a_long_curved_valley_is_followed_to_its_end_on_most_seeds():
+    model = MODELS["power law"]
+    data = model.data()
+    results = rsjax.minimize_many(
+        lambda p: jnp.sum((model.curve(p, model.times, jnp) - data) ** 2),
+        model.bounds,
+        seeds=range(20),
+    )
+    assert sum(map(model.is_right, results)) >= 17
+    assert all(model.is_right(result) for result in results if result.success)

@@ -33,6 +33,11 @@ class Archive(NamedTuple):
     images: Array | None = None  # (capacity, 2, invariants) the invariant there, and its error
 
     @property
+    def lowest(self) -> Array:
+        """The row of the best minimum that is held, if any is."""
+        return jnp.argmin(jnp.where(self.live, self.values, jnp.inf))
+
+    @property
     def live(self) -> Array:
         """Which rows hold a minimum now."""
         return (self.found_at > 0) & (self.dropped_at == 0)

@@ -28,7 +28,8 @@ def hand_over(portfolio: Portfolio, report: LocalResult, classified: Classified)
     - A local search tries to finish a CONTRACTED population, which goes on if that fails.
     - An UNPROVEN point with no population behind it gets a new one. If no minimum is held, then
       nothing speaks for its basin on what may be a rugged landscape, so that is wide and large.
-      But a descent that was long gives way to the first scan, after which it is taken up again.
+      One in a valley has no ripples to blame, so a narrow population always goes on from it.
+      A descent that was long gives way to the first scan, after which it is taken up again.
     """
     reason, restart, job = report.reason, classified.restart, classified.probes
     begins = classified.case == Case.UNDECIDED
@@ -52,10 +53,10 @@ def hand_over(portfolio: Portfolio, report: LocalResult, classified: Classified)
             unproven &= ~(first & (began_at < due_at) & (restart.cost > due_at))
         begins, job = going_on(unproven, fallback)
         if (opening := portfolio.opening) is not None:
-            opens = unproven & first & (report.value < jnp.inf)
+            opens = unproven & first & (report.value < jnp.inf) & ~report.in_valley
             opens &= opening.rules.population_factor > 1
             job = choose(opens, opening._replace(point=report.point, value=report.value), job)
-        failed = (reason == Reason.UNPROVEN) | (reason == Reason.ABANDONED)
+        failed = ((reason == Reason.UNPROVEN) & ~report.in_valley) | (reason == Reason.ABANDONED)
         goes_back |= failed & (restart.previous == fallback.solver)
     resumed = choose(
         reason == Reason.NOT_YET, restart.solver, choose(goes_back, restart.previous, NOBODY)

@@ -71,7 +71,9 @@ class TowardsZero(Strategy[None]):
         scales = jnp.where(
             self._looks_generous(), jnp.minimum(SPAN * jnp.abs(point - origin), 1), 1
         )
-        return state, self.job._replace(point=point, rules=self.job.rules._replace(scales=scales))
+        entry = choose(jnp.any(kept) & (progress.held > 0), progress.archive.lowest, -1)
+        rules = self.job.rules._replace(scales=scales)
+        return state, self.job._replace(point=point, entry=entry, rules=rules)
 
     def _looks_generous(self) -> Array:
         """People who know only a sign give a bound of 0, and those who know less a vast range."""

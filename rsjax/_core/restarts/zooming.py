@@ -64,8 +64,7 @@ class Zooming(Strategy[Plan]):
 
     def propose(self, progress: Progress, state: Plan, draws: Draws) -> tuple[Plan, Job]:
         geometry, archive, stats = self.problem.geometry, progress.archive, progress.stats
-        entry = jnp.argmin(jnp.where(archive.live, archive.values, jnp.inf))
-        second = (state.scan.entry < 0) & (progress.held > 0)
+        entry, second = archive.lowest, (state.scan.entry < 0) & (progress.held > 0)
         point, entry, value = choose(
             second, (row(archive.points, entry), entry, state.value), (stats.point, -1, stats.value)
         )

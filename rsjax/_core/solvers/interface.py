@@ -73,7 +73,7 @@ class LocalResult(NamedTuple):
     entry: Scalar  # an archive row, if the reason has one
     uncertainty: Uncertainty  # of `value`. Without a `tol` it alone decides which minima tie.
     noise: Any  # () or (equations,): how much the value varies at this point; 0 if not measured
-    in_valley: Scalar  # whether the minimum may be part of a continuum
+    in_valley: Scalar  # whether it seems to lie in one, which may be a continuum
     luck: Scalar  # as in the `Archive`
     image: Any  # likewise; NaN until it has been measured
 

@@ -9,16 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.lengths import LOCAL, WIDEST
+from rsjax._core.lengths import LOCAL, TINY, WIDEST
 from rsjax._core.problem import ProblemSpec
 from rsjax._core.solvers.bfgs import descent as descents
 from rsjax._core.solvers.bfgs.descent import Descent
+from rsjax._core.solvers.local import ROUNDING_MARGIN
 from rsjax._ops.control import Scalar, choose
 from rsjax._ops.linalg import norm, total
 
 _STRETCH, _STRETCH_EACH = 10, 2  # steps between two looks at the way, and more for each variable
-_STEADY = 0.1  # a descent creeps if its steps keep this share of their mean length
+_STEADY = 0.8  # steps that creep keep this share of their mean length; those down a wall do not
 _WORTHWHILE = 4  # a leap is at least so many times as long as a stretch
+_REFUTED = 7  # stretches with no leap show that the bottom is not as near as the secant says
 _GROWTH = 3  # and at most so many times as long as the way since the last one
 _WALL = 0.1  # the first step after a leap, as a share of it
 _MOST = 40  # leaps in one job
@@ -30,13 +32,15 @@ class Ravine(NamedTuple):
     mark: Array  # (D,) where the latest stretch began
     value: Scalar  # there
     takeoff: Array  # (D,) of the latest leap
+    height: Scalar  # the value there
     slope: Array  # (D,) the gradient along the floor there, for steps in units of the scale
     leaps: Scalar
 
 
 def unknown(point: Array) -> Ravine:
     """The state before the first step."""
-    return Ravine(point, jnp.array(jnp.inf, float), point, 0 * point, jnp.zeros((), int))
+    unseen = jnp.array(jnp.inf, float)
+    return Ravine(point, unseen, point, unseen, 0 * point, jnp.zeros((), int))
 
 
 def is_due(problem: ProblemSpec, descent: Descent) -> Array:
@@ -53,6 +57,7 @@ def after_stretch(
     curvature = total((-steepness * direction - ravine.slope) * back) / total(back * back)
     longest = choose(ravine.leaps > 0, jnp.minimum(_GROWTH * norm(back), WIDEST), 2 * LOCAL)
     known = (ravine.leaps > 0) & (curvature > 0)
+    known &= descent.iterations < _stretch(problem) * _REFUTED
     length = choose(known, jnp.minimum(steepness / curvature, longest), longest)
 
     creeps = descent.stride * _stretch(problem) > _STEADY * norm(way)
@@ -61,11 +66,28 @@ def after_stretch(
     if descent.barrier is not None:
         creeps &= ~descent.barrier.pressed
     ravine = ravine._replace(mark=descent.point, value=descent.value)
-    fresh = descents.init(problem, descent.point, jnp.diag(scale), _WALL * length)
-    fresh = fresh._replace(move=length * direction, fall=descent.fall, exact=descent.exact)
-    taken = ravine._replace(takeoff=descent.point, slope=-steepness * direction)
-    leap = taken._replace(leaps=ravine.leaps + 1), fresh._replace(central=jnp.array(True))
-    return choose(creeps, leap, (ravine, descent))
+    taken = ravine._replace(takeoff=descent.point, height=descent.value, leaps=ravine.leaps + 1)
+    taken = taken._replace(slope=-steepness * direction)
+    fresh = _anew(problem, scale, descent, descent.point, _WALL * length)
+    return choose(creeps, (taken, fresh._replace(move=length * direction)), (ravine, descent))
+
+
+def has_strayed(ravine: Ravine, descent: Descent) -> Array:
+    """Whether a descent that is over has ended above the takeoff, having missed the floor."""
+    return descent.value > ravine.height + ROUNDING_MARGIN * descent.rounding
+
+
+def retreat(
+    problem: ProblemSpec, scale: Array, ravine: Ravine, descent: Descent
+) -> tuple[Ravine, Descent]:
+    """A descent from the takeoff. Its leaps begin short again."""
+    fresh = _anew(problem, scale, descent, ravine.takeoff, jnp.array(TINY, float))
+    return unknown(ravine.takeoff)._replace(leaps=ravine.leaps), fresh
+
+
+def _anew(problem: ProblemSpec, scale: Array, old: Descent, point: Array, step: Array) -> Descent:
+    fresh = descents.init(problem, point, jnp.diag(scale), step)
+    return fresh._replace(fall=old.fall, exact=old.exact, central=jnp.array(True))
 
 
 def _stretch(problem: ProblemSpec) -> int:

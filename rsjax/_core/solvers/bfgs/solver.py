@@ -156,6 +156,8 @@ class Bfgs(Solver[Search]):
         reason = choose(
             promising, choose(testable, Reason.NOT_YET, Reason.UNPROVEN), Reason.ABANDONED
         )
+        # A valley that it could not follow at all is too narrow for a population too.
+        followed = (state.ravine.leaps > 0) | (state.thorough & (state.ravine.value < jnp.inf))
         width = jnp.clip(descent.stride, eps**0.4, _WIDEST_FALLBACK)
         end = LocalResult.of(
             problem,
@@ -168,7 +170,7 @@ class Bfgs(Solver[Search]):
             width=choose(jnp.all(descent.trial < jnp.inf), width, _WIDEST_FALLBACK),
             entry=jnp.maximum(state.entry, 0),
             uncertainty=choose(state.returned, state.rest.uncertainty, rest.uncertainty),
-            in_valley=flat,
+            in_valley=choose(proven, flat, followed),
         )
         push = pushed(problem.geometry, point, rest.push, normal) * scale
         returning = descents.resumed(problem, descent, rest.point + push, rest.push)
@@ -187,7 +189,10 @@ class Bfgs(Solver[Search]):
             retries, again = choose(descent.exact, (doubted, forward), (retries, again))
         unfinished = state._replace(descent=again, rest=best._replace(push=jnp.zeros(())))
         going_on = end._replace(reason=jnp.array(Reason.NOT_YET))
-        return choose(retries, (unfinished, going_on), (onward, end))
+        ravine, before = ravines.retreat(problem, scale, state.ravine, descent)
+        strayed = ravines.has_strayed(state.ravine, descent) & ~tested & (state.entry < 0)
+        unfinished = choose(strayed, state._replace(ravine=ravine, descent=before), unfinished)
+        return choose(retries | strayed, (unfinished, going_on), (onward, end))
 
     def _rest(self, state: Search, scale: Array) -> Rest:
         """Where the descent is now, with a push that is far longer than the error in that place.
