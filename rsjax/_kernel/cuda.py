@@ -21,7 +21,7 @@ def is_available() -> bool:
     """Whether there is an NVIDIA GPU, and an empty kernel can be compiled for it."""
     try:
         launcher(Kernel('extern "C" __global__ void calls() {}', (), 1, (), 0, 0), afresh)
-    except (ImportError, RuntimeError):
+    except Exception:  # each library has errors of its own
         return False
     return True
 
@@ -33,9 +33,10 @@ def afresh(_: str, make: Callable[[], bytes]) -> bytes:
 
 def launcher(kernel: Kernel, kept: Kept) -> Launch:
     """A function of XLA's context, the number of calls, the arrays and their strides."""
+    from cuda.bindings import driver
+
     capability = jax.local_devices(backend="cuda")[0].compute_capability
     function = _loaded(linked(kernel, f"sm_{capability.replace('.', '')}", kept))
-    from cuda.bindings import driver
 
     def launch(context: Any, calls: int, arrays: Sequence[Any], strides: Sequence[int]) -> None:
         starts = [array.__cuda_array_interface__["data"][0] for array in arrays]
@@ -56,14 +57,13 @@ def linked(kernel: Kernel, architecture: str, kept: Kept) -> bytes:
     with ThreadPoolExecutor() as pool:
         main = pool.submit(kept, description, lambda: _compiled(kernel.main, architecture))
         parts = [pool.submit(_compiled, part, architecture) for part in kernel.parts]
-    linker = nvjitlink.create(2, [f"-arch={architecture}", "-no-cache"])
+    linker = nvjitlink.create(1, [f"-arch={architecture}"])
     try:
         for code in (each.result() for each in (main, *parts)):
             nvjitlink.add_data(linker, nvjitlink.InputType.CUBIN, code, len(code), "part")
         nvjitlink.complete(linker)
-        nvjitlink.get_linked_cubin(
-            linker, whole := bytearray(nvjitlink.get_linked_cubin_size(linker))
-        )
+        whole = bytearray(nvjitlink.get_linked_cubin_size(linker))
+        nvjitlink.get_linked_cubin(linker, whole)
         return bytes(whole)
     finally:
         nvjitlink.destroy(linker)
@@ -82,9 +82,8 @@ def _compiled(text: str, architecture: str) -> bytes:
             log = bytearray(nvrtc.nvrtcGetProgramLogSize(program)[1])
             nvrtc.nvrtcGetProgramLog(program, log)
             raise RuntimeError(f"NVRTC could not compile a kernel: {log.decode()}")
-        _checked(
-            *nvrtc.nvrtcGetCUBIN(program, code := bytearray(nvrtc.nvrtcGetCUBINSize(program)[1]))
-        )
+        code = bytearray(nvrtc.nvrtcGetCUBINSize(program)[1])
+        _checked(*nvrtc.nvrtcGetCUBIN(program, code))
         return bytes(code)
     finally:
         nvrtc.nvrtcDestroyProgram(program)

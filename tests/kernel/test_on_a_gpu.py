@@ -1,6 +1,7 @@
 """What only a real GPU can show. The other tests of this folder run on it too, if there is one."""
 
-import _thread
+import os
+import signal
 import threading
 import time
 
@@ -32,13 +33,14 @@ def test_a_seed_gives_one_result_whatever_its_batch_and_wherever_it_pauses(tmp_p
             assert_same_points(own.minima, MINIMA, atol=1e-5)
 
 
-def test_a_time_limit_and_ctrl_c_end_a_long_search_at_once():
-    search()
+@pytest.mark.parametrize("fun", [himmelblau, lambda x: jnp.sort(himmelblau(x) + 0 * x)[0]])
+def test_a_time_limit_and_ctrl_c_end_a_long_search_at_once(fun):
+    search(fun)
     began = time.monotonic()
-    assert "time limit" in search(budget=10**9, time_limit=1)[0].message
-    threading.Timer(1, _thread.interrupt_main).start()
+    assert "time limit" in search(fun, budget=10**9, time_limit=1)[0].message
+    threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as raised:
-        search(budget=10**9)
+        search(fun, budget=10**9)
     assert time.monotonic() - began < 20
     assert_same_points(raised.value.partial_result[0].minima, MINIMA, atol=1e-5)
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from rsjax._kernel import scalars
-from rsjax._kernel.launch import as_kernel
+from rsjax._kernel import cuda, scalars
+from rsjax._kernel.launch import apart, as_kernel
 from rsjax._kernel.source import kernel_of
+from rsjax._ops.control import when
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -118,6 +119,16 @@ def test_moving_elements_with_indices_in_range_and_out_of_it():
             np.testing.assert_allclose(own, other, rtol=1e-12, strict=True)
 
 
+def counting(arrays, program):
+    """A loop that carries two scalars, and exchanges them."""
+
+    def one_pass(_, carry):
+        first, second, own = carry
+        return second, first + own[0][3], program([each + first for each in own])
+
+    return lax.fori_loop(0, 3, one_pass, (arrays[1][0], arrays[2][0], arrays))[2]
+
+
 def random_program(random, depth):
     """Statements that exchange, overwrite and share four arrays, in nested loops and branches."""
 
@@ -132,6 +143,9 @@ def random_program(random, depth):
             lambda s: lax.dynamic_update_slice(s[b], s[c][:7], [s[a][0] % 30]),
         ]
         nested = [
+            lambda s: when(s[a][1] % 3 > 0, inner[0], s),
+            lambda s: when(s[a][1] % 3 > 0, lambda own: inner[0]([*s[:2], *own[2:]]), s),
+            lambda s: counting(s, inner[0]),
             lambda s: lax.cond(s[a][1] % 2 == 0, *inner, s),
             lambda s: lax.fori_loop(0, s[a][2] % 3, lambda _, own: inner[0](own), s),
             lambda s: lax.fori_loop(0, 2, lambda _, own: inner[0]([s[b], *own[1:]]), s),
@@ -158,6 +172,7 @@ def test_loops_and_branches_never_overwrite_what_is_still_needed(length, program
     """The longer arrays fill the shared memory, or are too large for it."""
     random = np.random.default_rng(length)
     functions = {str(number): random_program(random, 2) for number in range(programs)}
+    functions["apart"] = lambda s: functions["0"](apart(functions["1"])(functions["2"](s)))
     assert_as_xla(functions, list(random.integers(2**40, size=(4, length))), threads=64)
 
 
@@ -174,6 +189,12 @@ def test_nested_vmaps_are_one_launch_and_may_share_inputs(kernels):
     )
     assert str(nested(as_kernel(function, 32)).trace(*inputs).jaxpr).count("buffer_callback") == 1
     assert len(kernels) == 1
+
+
+def test_the_compilers_errors_are_passed_on():
+    kernel = kernel_of(jax.make_jaxpr(jnp.sin)(1.0), 32)
+    with pytest.raises(RuntimeError, match='"nothing" is undefined'):
+        cuda.linked(kernel._replace(main="__device__ int a = nothing;"), "sm_75", cuda.afresh)
 
 
 def test_the_source_of_a_long_chain_grows_in_proportion():

@@ -12,7 +12,7 @@ from helpers import BOX, MINIMA, assert_identical, assert_same_points, himmelbla
 
 import rsjax
 from rsjax import functional
-from rsjax._core.algorithm import CLOCKED, FITS, ROOTS, STATIC
+from rsjax._core.algorithm import ANNOUNCED, CLOCKED, FITS, ROOTS, STATIC
 from rsjax._core.evaluations import told_shape
 from rsjax._kernel import cuda
 from rsjax._kernel.source import kernel_of
@@ -96,6 +96,8 @@ def test_it_takes_the_steps_that_xla_takes_and_compiles_for_a_t4(kernels):
         jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-4), own, theirs)
 
     assert sorted(len(each.parts) for each in kernels) == [0, 1]
+    program = jax.jit(loop.whole).trace(config, packing.pack(start), 200, data)
+    assert program.lower(lowering_platforms=("cuda",)).as_text().count("custom_call") == 1
     for each in kernels:
         assert cuda.linked(each, "sm_75", cuda.afresh).startswith(b"\x7fELF")
         assert each.shared <= 48 * 2**10
@@ -120,6 +122,7 @@ MIXED = [rsjax.Log(1, 9), rsjax.Periodic(0, 1), rsjax.Integer(0, 5), (1, 1), *[(
     [
         (STATIC, {"parallel": 80, "capacity": 4_096, "x0": [1] * 8, "invariant": jnp.square}),
         (STATIC, {"method": "rs-cmsa-es"}),
+        (ANNOUNCED, {"tracking": True, "stochastic": True}),
         (ROOTS, {"roots": True, "jac": "auto", "constraints": jnp.sum}),
         (FITS, {"jac": "auto"}),
         (CLOCKED, {"tracking": True, "parallel": 2, "constraints": jnp.sum}),
@@ -135,11 +138,15 @@ def test_every_part_of_the_step_can_be_translated(algorithm, options):
     assert "__syncthreads" in kernel_of(step(state, rows), 64).main
 
 
+WEIGHTS = list(np.random.default_rng(0).random((230, 2)))
+
+
 @pytest.mark.parametrize(
     ("fun", "words"),
     [
         (lambda x: jnp.sort((x**2 - 1) ** 2)[1], "cannot have fun's sort"),
         (lambda x: jnp.mean(jnp.outer(x**2 - 1, jnp.linspace(0, 1, 10**5)) ** 2), "too costly"),
+        (lambda x: sum(jnp.sum(w * (x**2 - 1) ** 2) for w in WEIGHTS), "over 200 arrays"),
     ],
 )
 def test_other_objectives_run_between_the_steps_and_the_result_says_why(fun, words):

@@ -20,7 +20,7 @@ from rsjax._kernel import cuda
 from rsjax._kernel.launch import apart, as_kernel
 from rsjax._kernel.reductions import WARP
 from rsjax._kernel.scalars import UntranslatableError
-from rsjax._kernel.source import kernel_of
+from rsjax._kernel.source import MOST_ARRAYS, kernel_of
 from rsjax._problem.tracing.cost import Cost
 from rsjax._problem.tracing.jaxprs import input_types
 from rsjax._problem.tracing.program import Evaluator, Program
@@ -28,6 +28,7 @@ from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
 _MOST_FLOPS = 200_000  # a costlier objective needs more of the GPU than one block
+_MOST_DATA = MOST_ARRAYS - 50  # the rest are left for the search
 _FEW_THREADS, _MANY_THREADS = 64, 128  # fewer slow a run down, and more leave room for fewer runs
 
 
@@ -48,10 +49,8 @@ class Loop(NamedTuple):
 
     def plain(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """As XLA compiles it."""
-        state = self.algorithm.run(
-            config, self.fun.closed(data), self.packing.unpack(packed), until
-        )
-        return self.packing.pack(state, jnp)
+        fun, state = self.fun.closed(data), self.packing.unpack(packed)
+        return self.packing.pack(self.algorithm.run(config, fun, state, until), jnp)
 
     def whole(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """As one launch. The objective is linked, so one compiled loop serves every objective."""
@@ -100,6 +99,8 @@ def _objection_to(fun: Evaluator) -> str:
 
     if Cost.of(fun.jaxpr.jaxpr).flops > _MOST_FLOPS:
         return "fun is too costly for one block of threads"
+    if len(fun.jaxpr.in_avals) > _MOST_DATA:
+        return f"fun reads over {_MOST_DATA} arrays"
     try:
         kernel_of(jax.make_jaxpr(at_several)(*input_types(fun.jaxpr)), WARP)
     except UntranslatableError as error:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rsjax._problem.tracing.program import Program, Traced
 from rsjax._runtime import programs
 from rsjax._runtime.compiled.kernel import Loop
+from rsjax._runtime.compiled.loop import in_threads
 from rsjax._runtime.host.step import Shape
 from rsjax._runtime.packing import Packed
 from rsjax._runtime.runs import Runs, host_row, state_bytes
@@ -82,13 +83,18 @@ class VmapEngine:
         (shape, program, _), runs, began = self._program(), self.runs, time.monotonic()
         config, packed = shape.config.pack(runs.config), shape.state.pack(runs.states)
         self.overhead = 4 * (time.monotonic() - began)  # with moving them there and back
-        with programs.own_settings():
-            for rows, places, own in self._chunks:
+
+        def advance_one(chunk: _Chunk) -> None:
+            rows, places, own = chunk
+            with jax.enable_x64(shape.double), programs.own_settings():
                 given = host_row(packed, rows), np.isin(np.arange(len(rows)), places) * until
                 given = jax.device_put(given, self._layout.sharding("runs"))
                 states = jax.device_get(program(config, self._shared, *given, own))
-                for dtype, flat in states.items():
-                    packed[dtype][rows[places]] = flat[places]
+            for dtype, flat in states.items():
+                packed[dtype][rows[places]] = flat[places]
+
+        # In this thread Ctrl-C could fall into a launch, and XLA would make another error of it.
+        in_threads(advance_one, self._chunks, 1)
         self.runs = runs._replace(states=shape.state.unpack(packed))
 
     def _program(self) -> tuple[Shape, Any, str]:
