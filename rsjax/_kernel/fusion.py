@@ -48,9 +48,7 @@ def fuse(block: Block) -> set[Value]:
             near.add(op)
         for place, value in enumerate(op.inputs):
             step = ((op, place),) * (op.name in _MOVES)
-            spread = (
-                value.size < made.size and op.name not in ("concatenate", "pad") and not op.blocks
-            )
+            spread = value.size < made.size and not (op.blocks or op.name in ("concatenate", "pad"))
             reads[value] |= {_Read(at, path + step, again or spread) for at, path, again in own}
             depths[value] = max(depths[value], depth)
         for value in op.captured:

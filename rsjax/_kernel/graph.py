@@ -139,12 +139,10 @@ class _Builder:
             return self.inlined(expansion, inputs)
         if name == "div" and outputs[0].dtype.kind == "f" and inputs[1].constant is not None:
             with np.errstate(all="ignore"):  # XLA multiplies too
-                name, inputs = (
-                    "mul",
-                    [inputs[0], Value.of(eqn.invars[1].aval, 1 / inputs[1].constant)],
-                )
+                inverse = Value.of(eqn.invars[1].aval, 1 / inputs[1].constant)
+            name, inputs = "mul", [inputs[0], inverse]
         outputs[0].pinned = name == "dynamic_update_slice"
-        return self._once(Op(name, inputs, outputs, params))
+        return self._added(Op(name, inputs, outputs, params))
 
     def _control(self, op: Op) -> list[Value]:
         for output in op.outputs:
@@ -152,7 +150,7 @@ class _Builder:
         self.ops.append(op)
         return op.outputs
 
-    def _once(self, op: Op) -> list[Value]:
+    def _added(self, op: Op) -> list[Value]:
         operands = (
             v if v.constant is None else (v.shape, v.dtype, v.constant.tobytes()) for v in op.inputs
         )

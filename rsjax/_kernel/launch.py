@@ -52,9 +52,8 @@ def _over_rows(kernel: Kernel, launch: cuda.Launch) -> Callable[..., list[Array]
     @custom_vmap
     def call(*inputs: Array) -> list[Array]:
         calls, scratch = max(map(len, inputs)), jax.ShapeDtypeStruct((kernel.scratch,), np.uint8)
-        types = [
-            jax.ShapeDtypeStruct((calls, *a.shape), a.dtype) for a in (scratch, *kernel.outputs)
-        ]
+        written = scratch, *kernel.outputs
+        types = [jax.ShapeDtypeStruct((calls, *each.shape), each.dtype) for each in written]
         arrays: list[Any] = [*types, *inputs]
         strides = [(len(a) > 1) * a.size // len(a) * a.dtype.itemsize for a in arrays]
 

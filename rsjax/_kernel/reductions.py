@@ -44,10 +44,13 @@ def total(code: Code, op: Op, index: Index, group: int) -> str:
     def join(term: str) -> None:
         code.lines.append(f"{result} = {formula(name, [result, term], dtype, dtype, {})};")
 
+    def partners(flipped: int | str) -> str:
+        """The result of the thread whose number differs in these bits."""
+        return code.let(TYPES[dtype], f"__shfl_xor_sync(~0U, +{result}, {flipped})")
+
     unrolled = max(1, min(turns, _MOST_UNROLLED // _cost(terms)))
-    with code.within(
-        f"#pragma unroll {unrolled}\nfor (int {turn} = 0; {turn} < {turns}; {turn}++)"
-    ):
+    loop = f"for (int {turn} = 0; {turn} < {turns}; {turn}++)"
+    with code.within(f"#pragma unroll {unrolled}\n{loop}"):
         own = code.let("int", f"{turn} * {group} + thread % {group}")
         at = code.let("int", f"minimum({own}, {count - 1})") if count % group else own
         summed, kept = dict(zip(axes, code.unravel(at, lengths), strict=True)), iter(index)
@@ -57,7 +60,9 @@ def total(code: Code, op: Op, index: Index, group: int) -> str:
         votes = f"votes<{group}>({term}){f' == {group}' * (name == 'and')}"
         join(code.let(TYPES[dtype], votes) if truths and group > 1 else term)
     for bit in range(0 if truths else group.bit_length() - 1):
-        join(code.let(TYPES[dtype], f"__shfl_xor_sync(~0U, +{result}, {2**bit})"))
+        join(partners(2**bit))
+    if dtype.kind == "f" and name in ("max", "min") and group > 1:
+        return partners(f"thread % {group}")  # the first's, or some could have 0 and others -0
     return result
 
 

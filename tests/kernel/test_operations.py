@@ -84,6 +84,14 @@ def test_reductions_over_any_axes(threads):
     assert_as_xla(functions, arrays, threads=threads)
 
 
+def test_all_threads_take_the_same_one_of_two_equal_extremes():
+    def signs(zeros):
+        return jnp.ones(64) / jnp.min(zeros), jnp.ones(64) / jnp.max(zeros)
+
+    for own in jax.jit(as_kernel(signs, 64))(np.tile([0.0, -0.0], 16)):
+        assert len(np.unique(own)) == 1
+
+
 MOVES = {
     "transposed": lambda a, i: a.transpose(2, 0, 1) * 2,
     "reshaped": lambda a, i: (a.transpose(1, 0, 2).reshape(6, 10), a[:1].reshape(4, 1, 5)),
