@@ -112,7 +112,9 @@ CASES: dict[str, Callable[[int], Case]] = {
 def searching(case: Case, runs: int, device: str) -> Search:
     def search(whole: bool) -> Any:
         options = case.options | {"seeds": range(runs), "budget": case.budget, "device": device}
-        results = case.call(case.fun, case.bounds, time_limit=None if whole else 1e-9, **options)
+        if not whole:  # unless it must compile, a search with no budget would not
+            options |= {"budget": 1} if "jit" in options else {"time_limit": 1e-9}
+        results = case.call(case.fun, case.bounds, **options)
         return lambda: list(map(case.score, results, range(SCORED)))
 
     return search

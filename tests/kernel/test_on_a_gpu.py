@@ -25,7 +25,7 @@ def search(fun=himmelblau, **options):
 def test_a_seed_gives_one_result_whatever_its_batch_and_wherever_it_pauses(tmp_path):
     whole, path = search(), tmp_path / "saved.npz"
     assert whole[0].path_reason.endswith("in one kernel")
-    assert search(checkpoint=path, callback=lambda so_far: so_far[0].nfev > 900)[0].nfev < 2_000
+    assert search(checkpoint=path, time_limit=1e-9)[0].nfev < 2_000
     others = search(checkpoint=path), search(batch_size=7), search(seeds=range(3))
     for results in others:
         for own, other in zip(results, whole, strict=False):

@@ -34,7 +34,9 @@ def assert_as_xla(functions, *inputs, threads=32):
     def everything(*inputs):
         return {name: function(*inputs) for name, function in functions.items()}
 
-    ours, theirs = (jax.jit(f)(*inputs) for f in (as_kernel(everything, threads), everything))
+    ours = jax.jit(as_kernel(everything, threads))(*inputs)
+    with jax.default_device(jax.devices("cpu")[0]):  # on a GPU, argmin may take any of the NaNs
+        theirs = jax.jit(everything)(*inputs)
     for name in functions:
         for own, other in zip(*map(jax.tree.leaves, (ours[name], theirs[name])), strict=True):
             assert (own.shape, own.dtype) == (other.shape, other.dtype), name

@@ -45,7 +45,8 @@ def was_compiled(factor=2.0):
 
     entry = cache.StoredProgram(f"times {factor}", CPU)
     loaded = entry.load((THREE,))
-    program = loaded or entry.store(jax.jit(entry.named(scaled)).lower(np.float32(0)).compile())
+    with jax.default_device(CPU):
+        program = loaded or entry.store(jax.jit(entry.named(scaled)).lower(np.float32(0)).compile())
     assert program(THREE) == 3 * factor
     return loaded is None
 
