@@ -188,7 +188,7 @@ def plot() -> None:
         ax.loglog(counts, [seconds("Kernel", case, runs) for runs in counts], "o-C1", label=card)
         ax.set(title=case, xlabel="runs")
     axes[0].set(ylabel="seconds, once compiled")
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     save(figure, "gpu")
 
 
