@@ -99,9 +99,8 @@ def measure_what_is_lacking() -> None:
             pairs.put(own)
 
     checked_out("3ef5ddf")
-    lacking = [
-        job for job in jobs() if str(job) not in stored() and re.search(given.only, str(job))
-    ]
+    done = stored()
+    lacking = [job for job in jobs() if str(job) not in done and re.search(given.only, str(job))]
     with ThreadPoolExecutor(pairs.qsize()) as pool:
         futures = {pool.submit(carry_out, job): job for job in lacking}
         for future in as_completed(futures):

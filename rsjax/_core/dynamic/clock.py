@@ -73,7 +73,11 @@ def blank(config: Config, key: Array) -> Timeline:
 
 def ask(config: Config, timeline: Timeline) -> Batch:
     """The rows of the search's batch that fall into this time step, with t as their extra."""
-    return _ask(config, timeline.time, timeline.present)
+    present, time = timeline.present, timeline.time
+    points, wanted, *_ = tracking.ask(config, present.detector)
+    left = (time + 1) * config.budget - present.evaluations
+    keys = keys_for(config, present.detector.search.stream, present.evaluations, len(points))
+    return Batch(points, first(wanted & ~present.known, left), (time,), keys=keys)
 
 
 def search_of(timeline: Timeline) -> State:
@@ -88,8 +92,18 @@ def with_search(timeline: Timeline, search: State) -> Timeline:
 
 
 def learn(config: Config, portfolio: Portfolio, timeline: Timeline, values: Array) -> Timeline:
-    """Take the values of what `ask` gave."""
-    present = _learn(config, portfolio, timeline.time, timeline.present, values)
+    """Note the values of what `ask` gave, and pass them on if they complete the batch."""
+    present, mask = timeline.present, ask(config, timeline).mask
+    spent = jnp.sum(split(portfolio.problem, values, mask).charged)
+    fresh = mask[:, None] if row_shape(config) else mask
+    values, known = jnp.where(fresh, values.astype(float), present.values), present.known | mask
+    complete = jnp.all(known | ~tracking.ask(config, present.detector).mask)
+    detector = when(
+        complete,
+        lambda detector: tracking.learn(config, portfolio, detector, values),
+        present.detector,
+    )
+    present = _Present(detector, values, known & ~complete, present.evaluations + spent)
     return timeline._replace(present=present)
 
 
@@ -104,30 +118,6 @@ def status(config: Config, timeline: Timeline) -> Array:
     xp = timeline.time.__array_namespace__()
     going = tracking.status(config, timeline.present.detector)
     return xp.where(timeline.time >= config.steps, Status.BUDGET_SPENT.value, going)
-
-
-def _ask(config: Config, time: Array, present: _Present) -> Batch:
-    points, wanted, *_ = tracking.ask(config, present.detector)
-    left = (time + 1) * config.budget - present.evaluations
-    keys = keys_for(config, present.detector.search.stream, present.evaluations, len(points))
-    return Batch(points, first(wanted & ~present.known, left), (time,), keys=keys)
-
-
-def _learn(
-    config: Config, portfolio: Portfolio, time: Array, present: _Present, values: Array
-) -> _Present:
-    """Note the values, and pass them on if they complete the batch."""
-    mask = _ask(config, time, present).mask
-    spent = jnp.sum(split(portfolio.problem, values, mask).charged)
-    fresh = mask[:, None] if row_shape(config) else mask
-    values, known = jnp.where(fresh, values.astype(float), present.values), present.known | mask
-    complete = jnp.all(known | ~tracking.ask(config, present.detector).mask)
-    detector = when(
-        complete,
-        lambda detector: tracking.learn(config, portfolio, detector, values),
-        present.detector,
-    )
-    return _Present(detector, values, known & ~complete, present.evaluations + spent)
 
 
 def _after_change(config: Config, present: _Present) -> _Present:
