@@ -19,7 +19,7 @@ from rsjax._core.restarts.interface import Outcome, Progress, Strategy
 from rsjax._core.solvers.interface import Job
 from rsjax._core.solvers.local import pushed
 from rsjax._core.solvers.scan import PROBES, centre_of
-from rsjax._core.space import Kind
+from rsjax._core.space import SPAN, Kind
 from rsjax._core.zoom import Zoom
 from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.random import Draws
@@ -121,7 +121,10 @@ class Zooming(Strategy[Plan]):
 
 @dataclasses.dataclass(frozen=True)
 class Central(Strategy[None]):
-    """Restarts around the centre of a zoom. Those from farther out reach only the outer minima."""
+    """Restarts around the centre of a zoom. Those from farther out reach only the outer minima.
+
+    In a variable in which the minima that are held differ, their range takes the zoom's place.
+    """
 
     problem: ProblemSpec[Cube]
     job: Job
@@ -131,11 +134,18 @@ class Central(Strategy[None]):
         return jnp.any(progress.stats.zoom.on)
 
     def propose(self, progress: Progress, state: None, draws: Draws) -> tuple[None, Job]:
-        space = progress.stats.zoomed(self.problem)
+        space, archive = progress.stats.zoomed(self.problem), progress.archive
         assert space.zoom is not None
-        centres, lengths, *_ = space.zoom
+        first = jnp.min(jnp.where(archive.live[:, None], archive.points, 1), axis=0)
+        last = jnp.max(jnp.where(archive.live[:, None], archive.points, 0), axis=0)
+        differ = space.filled(last - first > TINY) & space.of_kind(Kind.PLAIN)
+        low, high = space.to_box(jnp.stack([first, last]))
+        centres = jnp.where(differ, (low + high) / 2, space.zoom.centres)
+        lengths = jnp.where(differ, (high - low) / 2, space.zoom.lengths)
+
         offsets = lengths * jnp.sinh(_SPREAD * space.filled(draws.normal[0]))
         inside = (centres + offsets > space.low) & (centres + offsets < space.high)
         point = space.to_cube(jnp.where(inside, centres + offsets, centres - offsets)[None])[0]
-        point = jnp.where(space.freed(space.zoom.on), point, draws.uniform[0])
-        return state, self.job._replace(point=point)
+        point = jnp.where(space.freed(lengths < jnp.inf), point, draws.uniform[0])
+        scales = jnp.minimum(SPAN * space.freed(lengths) / space.stretches(point), 1)
+        return state, self.job._replace(point=point, rules=self.job.rules._replace(scales=scales))
