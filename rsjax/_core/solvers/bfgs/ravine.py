@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rsjax._core.lengths import LOCAL, TINY, WIDEST
+from rsjax._core.lengths import LOCAL, WIDEST
 from rsjax._core.problem import ProblemSpec
 from rsjax._core.solvers.bfgs import descent as descents
 from rsjax._core.solvers.bfgs.descent import Descent
@@ -22,6 +22,7 @@ _STEADY = 0.8  # steps that creep keep this share of their mean length; those do
 _WORTHWHILE = 4  # a leap is at least so many times as long as a stretch
 _REFUTED = 7  # stretches with no leap show that the bottom is not as near as the secant says
 _GROWTH = 3  # and at most so many times as long as the way since the last one
+_BACKTRACK = 0.1  # what is kept of a leap that has ended higher
 _WALL = 0.1  # the first step after a leap, as a share of it
 _MOST = 40  # leaps in one job
 
@@ -34,13 +35,14 @@ class Ravine(NamedTuple):
     takeoff: Array  # (D,) of the latest leap
     height: Scalar  # the value there
     slope: Array  # (D,) the gradient along the floor there, for steps in units of the scale
+    length: Scalar  # of that leap
     leaps: Scalar
 
 
 def unknown(point: Array) -> Ravine:
     """The state before the first step."""
     unseen = jnp.array(jnp.inf, float)
-    return Ravine(point, unseen, point, unseen, 0 * point, jnp.zeros((), int))
+    return Ravine(point, unseen, point, unseen, 0 * point, unseen, jnp.zeros((), int))
 
 
 def is_due(problem: ProblemSpec, descent: Descent) -> Array:
@@ -65,29 +67,31 @@ def after_stretch(
     creeps &= (length > _WORTHWHILE * norm(way)) & (steepness > 0) & (ravine.leaps < _MOST)
     if descent.barrier is not None:
         creeps &= ~descent.barrier.pressed
-    ravine = ravine._replace(mark=descent.point, value=descent.value)
-    taken = ravine._replace(takeoff=descent.point, height=descent.value, leaps=ravine.leaps + 1)
-    taken = taken._replace(slope=-steepness * direction)
-    fresh = _anew(problem, scale, descent, descent.point, _WALL * length)
-    return choose(creeps, (taken, fresh._replace(move=length * direction)), (ravine, descent))
+    marked = ravine._replace(mark=descent.point, value=descent.value)
+    taken = marked._replace(takeoff=descent.point, height=descent.value, length=length)
+    onward = _leap(problem, scale, taken._replace(slope=-steepness * direction), descent)
+    leap = choose(has_strayed(ravine, descent), retreat(problem, scale, ravine, descent), onward)
+    return choose(creeps, leap, (marked, descent))
 
 
 def has_strayed(ravine: Ravine, descent: Descent) -> Array:
-    """Whether a descent that is over has ended above the takeoff, having missed the floor."""
-    return descent.value > ravine.height + ROUNDING_MARGIN * descent.rounding
+    """Whether a descent that creeps or is over is above the takeoff, and may try again."""
+    higher = descent.value > ravine.height + ROUNDING_MARGIN * descent.rounding
+    return higher & (ravine.leaps < _MOST)
 
 
 def retreat(
     problem: ProblemSpec, scale: Array, ravine: Ravine, descent: Descent
 ) -> tuple[Ravine, Descent]:
-    """A descent from the takeoff. Its leaps begin short again."""
-    fresh = _anew(problem, scale, descent, ravine.takeoff, jnp.array(TINY, float))
-    return unknown(ravine.takeoff)._replace(leaps=ravine.leaps), fresh
+    """A shorter leap from the same takeoff."""
+    return _leap(problem, scale, ravine._replace(length=_BACKTRACK * ravine.length), descent)
 
 
-def _anew(problem: ProblemSpec, scale: Array, old: Descent, point: Array, step: Array) -> Descent:
-    fresh = descents.init(problem, point, jnp.diag(scale), step)
-    return fresh._replace(fall=old.fall, exact=old.exact, central=jnp.array(True))
+def _leap(problem: ProblemSpec, scale: Array, ravine: Ravine, old: Descent) -> tuple[Ravine, Descent]:
+    fresh = descents.init(problem, ravine.takeoff, jnp.diag(scale), _WALL * ravine.length)
+    move = -ravine.length * ravine.slope / norm(ravine.slope)
+    fresh = fresh._replace(move=move, fall=old.fall, exact=old.exact, central=jnp.array(True))
+    return ravine._replace(leaps=ravine.leaps + 1), fresh
 
 
 def _stretch(problem: ProblemSpec) -> int:

@@ -66,6 +66,7 @@ class Search(NamedTuple):
     continuing: Scalar  # whether it took over from another solver's best point
     rest: Rest
     returned: Scalar  # whether it has come back from the push
+    retested: Scalar  # whether that push is a second one
     entry: Scalar  # the archive row at which it is certain to end; -1 if none
 
 
@@ -86,7 +87,7 @@ class Bfgs(Solver[Search]):
         rest = Rest(descent.point, descent.value, unmeasured(), jnp.zeros(()))
         ravine, no, none = ravines.unknown(descent.point), jnp.array(False), jnp.array(-1, int)
         kind = job.rules.persistent, job.rules.persistent | job.rules.thorough, job.value < jnp.inf
-        return Search(descent, ravine, place, place, *kind, rest, no, none)
+        return Search(descent, ravine, place, place, *kind, rest, no, no, none)
 
     def ask(self, context: Context, state: Search, draws: Draws) -> tuple[Search, Request]:
         descent, points, mask = descents.ask(self.problem, state.descent)
@@ -145,13 +146,16 @@ class Bfgs(Solver[Search]):
         # With a `tol`, an end that is level with the best of the others needs no further proof.
         proven = jnp.abs(best.value - context.stats.best_end) < problem.tolerance.given / FINER
         flat = tested & ~state.returned & _is_as_low(descent, state.rest) & (trusted | problem.jac)
-        proven |= state.returned | flat
+        # One push in a thousand goes straight up a valley's wall, so a new best end gets a second.
+        record = best.value + best.uncertainty.error + context.tolerance < context.stats.best_end
+        retests = state.returned & record & ~state.retested
+        proven |= (state.returned & ~retests) | flat
         if descent.barrier is not None:
             proven |= promising & descent.barrier.is_holding
             promising |= best.value == jnp.inf  # another solver may reach the feasible region
         error, curvature = rest.uncertainty
         local = (rest.push < LOCAL) & (error < curvature * RESOLVED**2)
-        testable = ~tested & (local | _is_level(descent)) & (descent.fall > 0)
+        testable = retests | (~tested & (local | _is_level(descent)) & (descent.fall > 0))
 
         reason = choose(
             promising, choose(testable, Reason.NOT_YET, Reason.UNPROVEN), Reason.ABANDONED
@@ -172,9 +176,10 @@ class Bfgs(Solver[Search]):
             uncertainty=choose(state.returned, state.rest.uncertainty, rest.uncertainty),
             in_valley=choose(proven, flat, followed),
         )
+        rest = choose(retests, state.rest, rest)
         push = pushed(problem.geometry, point, rest.push, normal) * scale
         returning = descents.resumed(problem, descent, rest.point + push, rest.push)
-        onward = state._replace(descent=returning, rest=rest)
+        onward = state._replace(descent=returning, rest=rest, retested=retests)
 
         # The error of forward differences can hide the slope of a narrow valley's floor.
         retries = (end.reason == Reason.UNPROVEN) & trusted & ~descent.central & (descent.fall > 0)
