@@ -16,6 +16,7 @@ from rsjax._problem.settings import configure, configure_tracking, objective_of
 from rsjax._problem.tracing.program import trace
 from rsjax._runtime.driver import Findings, drive
 from rsjax._runtime.execution import Execution
+from rsjax._runtime.storage.checkpoint import is_unprojected
 
 
 def solve(algorithm: Algorithm, given: dict[str, Any]) -> Any:
@@ -35,6 +36,10 @@ def solve(algorithm: Algorithm, given: dict[str, Any]) -> Any:
     execution = Execution(
         **taken_by(given, Execution), across_hosts=many, default_method=default_method
     )
+    if config.of_roots and config.projected and is_unprojected(execution.checkpoint):
+        # Version 3 solved linear equalities for some variables, as is still done for minima.
+        minima = configure(**taken_by(given, configure))
+        config = dataclasses.replace(minima, equations=1, method=config.method)
     seeds = checks.seeds(given["seeds"]) if many else [checks.seed(given["seed"])]
     objective = objective_of(config, **taken_by(given, objective_of), runs=len(seeds), timed=timed)
 

@@ -14,6 +14,8 @@ from jax import Array
 from rsjax._core.space import SPAN, Kind, Space
 from rsjax._ops.linalg import squared_norm
 
+_LOG_LENGTH = 20  # that stands in for ln(high / low) if low is 0
+
 
 class Cube(NamedTuple):
     """Points have a column for each free variable."""
@@ -77,6 +79,7 @@ class Box(NamedTuple):
     """Points have a column for each variable. The methods are those of `Cube`."""
 
     space: Space
+    as_logs: Array | None = None  # (D,) plain variables that move as a `Log` one does
 
     def from_box(self, point: Array) -> Array:
         return point
@@ -90,8 +93,8 @@ class Box(NamedTuple):
         widths = jnp.asarray(space.high - space.low, float)
         wide = space.filled(space.smallest_scales) < jnp.inf
         spans = jnp.where(wide, jnp.minimum(SPAN * jnp.abs(point), widths), widths)
-        if Kind.LOG in space.kinds:
-            spans = jnp.where(space.of_kind(Kind.LOG), point * space.logarithms(jnp)[1], spans)
+        if (lengths := self._log_lengths()) is not None:
+            spans = jnp.where(lengths > 0, point * lengths, spans)
         if Kind.INTEGER in space.kinds:
             spans = jnp.where(space.of_kind(Kind.INTEGER), 0, spans)
         return spans
@@ -111,9 +114,9 @@ class Box(NamedTuple):
     def steps_to(self, point: Array, others: Array) -> Array:
         space, spans = self.space, self.spans(point)
         steps = (others - point[None]) / jnp.where(spans > 0, spans, 1)[None]
-        if Kind.LOG in space.kinds:
-            log, length = space.of_kind(Kind.LOG) & (spans > 0), space.logarithms(jnp)[1]
-            steps = jnp.where(log[None], jnp.log(others / point[None]) / length[None], steps)
+        if (lengths := self._log_lengths()) is not None:
+            spaced = jnp.log(others / point[None]) / lengths[None]
+            steps = jnp.where(lengths[None] > 0, spaced, steps)
         if Kind.PERIODIC in space.kinds:
             steps -= jnp.where(space.of_kind(Kind.PERIODIC)[None], jnp.round(steps), 0)
         return steps
@@ -122,13 +125,19 @@ class Box(NamedTuple):
         """The point after a step, or the points after (n, D) of them, cut off at the bounds."""
         space, steps = self.space, jnp.atleast_2d(step)
         points = point[None] + steps * self.spans(point)[None]
-        if Kind.LOG in space.kinds:
-            scaled = point[None] * jnp.exp(steps * space.logarithms(jnp)[1][None])
-            points = jnp.where(space.of_kind(Kind.LOG)[None], scaled, points)
+        if (lengths := self._log_lengths()) is not None:
+            scaled = point[None] * jnp.exp(steps * lengths[None])
+            points = jnp.where(lengths[None] > 0, scaled, points)
         return space.wrapped(points).clip(space.low[None], space.high[None]).reshape(step.shape)
 
     def differ_in_an_integer(self, point: Array, others: Array) -> Array:
         return jnp.any(~self.movable(point)[None] & (others != point[None]), axis=1)
+
+    def _log_lengths(self) -> Array | None:
+        """(D,) what a step of 1 adds to the logarithm of each variable that moves so; or else 0."""
+        if self.as_logs is None:
+            return self.space.logarithms(jnp)[1] if Kind.LOG in self.space.kinds else None
+        return self.space.logarithms(jnp)[1] + _LOG_LENGTH * self.as_logs
 
 
 Geometry = Cube | Box

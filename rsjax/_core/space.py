@@ -49,6 +49,10 @@ class Space(NamedTuple):
         """(D,) the point of the box that is nearest to zero."""
         return jnp.clip(jnp.zeros(len(self.low)), self.low, self.high)
 
+    def with_all_free(self) -> "Space":
+        """The same, in which every variable with a range is searched. It must not be traced."""
+        return self._replace(free=tuple(np.flatnonzero(self.low < self.high).tolist()))
+
     def freed(self, columns: Any) -> Any:
         """The columns of the free variables."""
         return columns if len(self.free) == len(self.low) else columns[..., np.array(self.free)]

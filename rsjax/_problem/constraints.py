@@ -72,7 +72,8 @@ class Relation:
 class Constraints:
     """A function of what the objective gets, in JAX or NumPy, which gives the margins.
 
-    Many points are projected to the same place, so with a projection that place is the invariant.
+    Many points are projected to the same place, so with a projection that place is an invariant.
+    It comes before the user's.
     """
 
     parts: tuple[Relation, ...]
@@ -85,9 +86,11 @@ class Constraints:
         limits = xp.finfo(excesses.dtype)
         barrier = -xp.log((-excesses).clip(limits.tiny, limits.max)).sum()
         margins = xp.array([xp.maximum(excesses, 0).sum(), barrier])
+        if self.naming.projection is not None:
+            margins = xp.append(margins, x)
         if self.invariant is not None:
-            return xp.append(margins, self.invariant_at(naming(x)))
-        return margins if self.naming.projection is None else xp.append(margins, x)
+            margins = xp.append(margins, self.invariant_at(naming(x)))
+        return margins
 
     def excesses(self, x: Any, *rest: Any) -> Any:
         """A vector that is feasible where it is at most 0."""
@@ -125,17 +128,17 @@ def relations(constraints: Any, count: int) -> list[Relation]:
 
 def parse(constraints: Any, count: int) -> tuple[list[Relation], Equalities | None, list[Relation]]:
     """The inequalities, any linear equalities, and the relations that hold the other equalities."""
-    inequalities, linear, nonlinear = [], [], []
+    inequalities, rows, nonlinear = [], [], []
     for each in relations(constraints, count):
         if not (equal := each.equal).all():
             low, high = np.where(equal, -np.inf, each.low), np.where(equal, np.inf, each.high)
             inequalities.append(dataclasses.replace(each, low=low, high=high))
         if equal.any() and each.matrix is not None:
-            linear.append((each.matrix[equal], each.low[equal]))
+            rows.append((each.matrix[equal], each.low[equal]))
         elif equal.any():
             nonlinear.append(each)
-    stacked = map(np.concatenate, zip(*linear, strict=True))
-    return inequalities, Equalities(*stacked) if linear else None, nonlinear
+    stacked = map(np.concatenate, zip(*rows, strict=True))
+    return inequalities, Equalities(*stacked) if rows else None, nonlinear
 
 
 def misses(equalities: list[Relation], naming: Naming, x: Any) -> Any:
@@ -143,7 +146,8 @@ def misses(equalities: list[Relation], naming: Naming, x: Any) -> Any:
     return x.__array_namespace__().concatenate([each.misses(x, naming) for each in equalities])
 
 
-def _linear(matrix: np.ndarray, low: Any, high: Any) -> Relation:
+def linear(matrix: np.ndarray, low: Any, high: Any) -> Relation:
+    """low <= matrix @ x <= high."""
     limits = _limits(low, high)
     if limits[0].size not in (1, len(matrix)):
         raise ValueError(f"a constraint has {limits[0].size} limits, but gave {len(matrix)} values")
@@ -178,7 +182,7 @@ def _relation(given: Any, count: int) -> Relation:
                 f"constraints holds a LinearConstraint whose matrix has shape {matrix.shape}, "
                 f"but there are {count} variables"
             )
-        return _linear(matrix, given.lb, given.ub)
+        return linear(matrix, given.lb, given.ub)
     raise TypeError(
         "constraints must be a function g with g(x, *args) <= 0, SciPy's LinearConstraint, "
         f"NonlinearConstraint, Bounds or dict, or a list of these; got {checks.shown(given)}"

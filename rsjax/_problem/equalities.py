@@ -28,6 +28,11 @@ class Elimination:
     high: np.ndarray  # (k,)
     whole: np.ndarray  # (k,) which are integers
 
+    @property
+    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The independent equalities, as a matrix and its lower and upper limits."""
+        return np.eye(self.matrix.shape[1])[self.dependent] - self.matrix, self.offset, self.offset
+
     def completed(self, points: Any) -> Any:
         """One point or several, with the dependent variables filled in and within their bounds."""
         xp: Any = jnp if isinstance(points, jax.Array) else np
@@ -71,6 +76,13 @@ def eliminated(space: Space, matrix: np.ndarray, target: np.ndarray) -> tuple[Sp
             f"x = {elimination.completed(space.low).tolist()}"
         )
     return space._replace(free=tuple(free.tolist())), elimination
+
+
+def loosened(narrowed: Space, given: Space) -> Space:
+    """The space for a projection instead. That would creep along a bound which the rows imply."""
+    widths = (narrowed.high - narrowed.low) * ~given.of_kind(Kind.INTEGER)
+    low, high = np.clip([narrowed.low - widths, narrowed.high + widths], given.low, given.high)
+    return given._replace(low=low, high=high).with_all_free()
 
 
 def _narrowed(space: Space, matrix: np.ndarray, target: np.ndarray) -> Space:

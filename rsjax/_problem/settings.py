@@ -9,7 +9,7 @@ import numpy as np
 
 from rsjax._core.config import Config
 from rsjax._core.method import NAMED, Method
-from rsjax._core.space import Space
+from rsjax._core.space import Kind, Space
 from rsjax._core.tolerance import FINER
 from rsjax._ops.control import has_tracer
 from rsjax._problem import checks, constraints, equalities, jacobians, variables
@@ -156,11 +156,16 @@ def restricted(config: Config, given: Any, invariant: Any) -> Config:
     inequalities, linear, nonlinear = constraints.parse(given, len(config.low))
     space, elimination = Space(config.low, config.high, config.free, config.kinds), None
     if not has_tracer(config.low):
-        space = space._replace(free=tuple(np.flatnonzero(config.low < config.high).tolist()))
+        space = space.with_all_free()
     elif linear is not None:
         raise TypeError("linear equalities narrow the bounds, so those cannot be traced")
     if linear is not None:
-        space, elimination = equalities.eliminated(space, *linear)
+        solved, elimination = equalities.eliminated(space, *linear)
+        if config.of_roots and not linear.matrix[:, space.of_kind(Kind.INTEGER)].any():
+            # A variable that is solved for is a difference, and a root may need it to be tiny.
+            nonlinear.append(constraints.linear(*elimination.rows))
+            solved, elimination = equalities.loosened(solved, space), None
+        space = solved
     method = config.method
     if not space.continuous.any():  # BFGS needs a real variable to move
         method = dataclasses.replace(method, newton=False)
@@ -176,7 +181,7 @@ def restricted(config: Config, given: Any, invariant: Any) -> Config:
         parsed = dataclasses.replace(parsed, invariant=UserFunction(invariant))
         with np.errstate(all="ignore"):
             centre = config.to_box(np.full((1, config.dimension), 0.5))[0]
-            count = len(parsed.invariant_at(plain(centre)))
+            count += len(parsed.invariant_at(plain(centre)))
     constrained = bool(inequalities or nonlinear) or linear is not None
     return dataclasses.replace(
         config,

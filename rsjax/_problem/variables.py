@@ -98,8 +98,7 @@ def parse(bounds: Any) -> tuple[Space, "Naming"]:
     for label, pair in zip(names or range(len(pairs)), pairs.tolist(), strict=True):
         checks.limits(f"bounds[{label!r}]", *pair)
     low, high = pairs[:, 0].copy(), pairs[:, 1].copy()
-    free = tuple(np.flatnonzero(low < high).tolist())
-    return Space(low, high, free, kinds), Naming(tuple(names), kinds, form)
+    return Space(low, high, (), kinds).with_all_free(), Naming(tuple(names), kinds, form)
 
 
 @dataclasses.dataclass(frozen=True)

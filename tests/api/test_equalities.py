@@ -1,9 +1,11 @@
 """Linear equalities hold at every point that is evaluated, and hide no minimum."""
 
+import shutil
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_identical, assert_same_points
+from helpers import DATA, assert_identical, assert_same_points
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
@@ -86,10 +88,65 @@ def test_the_ways_to_pay_with_three_coins():
 
 
 @pytest.mark.slow
-def test_roots_within_a_mass_balance():
+@pytest.mark.parametrize("stored", [False, True])
+def test_roots_within_a_mass_balance(stored, tmp_path):
+    """The sample was stopped at its first root, and is never regenerated."""
     balance = on_the_simplex(lambda x: [x[0] - x[1], (x[2] - 0.2) * (x[2] - 0.6)])
-    result = rsjax.find_roots(balance, FRACTIONS, constraints=WHOLE, budget=1_000, jit=False)
-    assert_same_points(result.minima, [[0.4, 0.4, 0.2], [0.2, 0.2, 0.6]], atol=1e-14)
+    path = shutil.copy(DATA / "balance-v3.npz", tmp_path) if stored else tmp_path / "new.npz"
+    for budget in (1_000, 1_100):
+        options = {"constraints": WHOLE, "budget": budget, "jit": False, "checkpoint": path}
+        result = rsjax.find_roots(balance, FRACTIONS, **options)
+        assert_same_points(result.minima, [[0.4, 0.4, 0.2], [0.2, 0.2, 0.6]], atol=1e-14)
+        assert (result.nfev, 14 in result.found_at) == (budget, stored)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "mass_action",
+    [
+        lambda c, strength: jnp.log(c[2]) - jnp.log(c[0]) - jnp.log(c[1]) - strength,
+        lambda c, strength: jnp.exp(strength) * c[0] * c[1] - c[2],
+    ],
+    ids=["logarithms", "products"],
+)
+def test_a_root_may_have_any_amount_far_below_the_rounding_of_its_balance(mass_action):
+    """A + B = AB with totals of 1 and 2, where ln K is the strength."""
+    strengths = np.repeat([-40.0, 3, 30, 40, 60], 2)
+    results = rsjax.find_roots_many(
+        mass_action,
+        [(0, 1e6)] * 3,
+        batched_args=(strengths,),
+        seeds=range(len(strengths)),
+        budget=6_000,
+        constraints=LinearConstraint([[1, 0, 1], [0, 1, 1]], [1, 2], [1, 2]),
+    )
+    for weak, result in zip(np.exp(-strengths), results, strict=True):
+        root = np.sqrt(weak**2 + 6 * weak + 1)
+        free = 2 * weak / (1 + weak + root)
+        np.testing.assert_allclose(result.minima, [[free, 1 + free, 4 / (3 + weak + root)]], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_acidity_of_a_buffer():
+    """Half of 0.1 M of an acid is neutralised, so that its pH is very nearly its pK."""
+
+    def mass_action(c, pk):
+        hydrogen, hydroxide, acid, base = jnp.log10(c)
+        return [hydrogen + hydroxide + 14, hydrogen + base - acid + pk]
+
+    balances = LinearConstraint([[0, 0, 1, 1], [1, -1, 0, -1]], [0.1, -0.05], [0.1, -0.05])
+    options = {"batched_args": (pks := [4.76, 7.2, 9.25],), "seeds": range(3), "budget": 10_000}
+    results = rsjax.find_roots_many(mass_action, [(0, 1)] * 4, constraints=balances, **options)
+    acidities = [-np.log10(result.minima[:, 0]) for result in results]
+    np.testing.assert_allclose(acidities, np.c_[pks], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_root_under_a_balance_that_holds_an_integer():
+    bounds, total = [Integer(0, 9), (0, 9)], LinearConstraint([1, 2], 8, 8)
+    options = {"constraints": total, "budget": 300, "jit": False}
+    result = rsjax.find_roots(lambda x: x[0] * x[1] - 7.5, bounds, **options)
+    assert_same_points(result.minima, [[3, 2.5], [5, 1.5]], atol=1e-14)
 
 
 def solved(bounds, matrix, target):

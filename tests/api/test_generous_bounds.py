@@ -1,5 +1,7 @@
 """Bounds that are far wider than they need be, narrow valleys, and flat directions."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,26 @@ def test_nor_does_it_when_they_lie_far_from_zero_in_any_units():
     bounds = np.array(VAST) * units[:, None]
     result = rsjax.minimize(lambda x: himmelblau(x / units - shift), bounds, budget=20_000)
     assert_same_points(result.minima / units - shift, MINIMA)
+
+
+@pytest.mark.slow
+def test_nor_does_a_zoom_on_one_of_them_that_is_close_to_zero():
+    zeros = np.array([-1, 0.03, 1.2])
+    for result in rsjax.minimize_many(
+        lambda x: jnp.sum(jnp.prod(x[:, None] - zeros[None], axis=1) ** 2),
+        [(-3e6, 1e7)] * 3,
+        seeds=range(8),
+    ):
+        assert_same_points(result.minima, list(itertools.product(zeros, repeat=3)))
+
+
+@pytest.mark.slow
+def test_nor_does_a_power_law_that_bends_only_gradually():
+    """The scan leads away from the second minimum, so the power falls slowly from 4 to 2."""
+    for result in rsjax.minimize_many(
+        lambda x: 100 + ((x[0] + 166) * (x[0] + 167)) ** 2, [(-400, 5_000)], seeds=range(32)
+    ):
+        assert_same_points(result.minima, [[-166], [-167]])
 
 
 def test_a_rate_in_bounds_where_nearly_every_rate_fits_equally_badly():
@@ -114,5 +136,5 @@ def test_a_long_curved_valley_is_followed_to_its_end_on_most_seeds():
         model.bounds,
         seeds=range(20),
     )
-    assert sum(map(model.is_right, results)) >= 17
+    assert sum(map(model.is_right, results)) >= 19
     assert all(model.is_right(result) for result in results if result.success)

@@ -66,6 +66,11 @@ def test_beside_a_linear_equality():
     assert_same_points(result.minima, (1 - 3 * np.eye(3)) / 6**0.5, 1e-6)
 
 
+def test_with_an_invariant_copies_on_it_are_one_minimum():
+    result = rsjax.minimize(product, BOX, constraints=CIRCLE, invariant=jnp.sort, budget=4_000)
+    assert_same_points(np.sort(result.minima), [[-HALF, HALF]], 1e-6)
+
+
 def test_one_that_cannot_hold():
     never = NonlinearConstraint(lambda x: x @ x, -1, -1)
     result = rsjax.minimize(product, BOX, constraints=never, jit=True)

@@ -11,7 +11,6 @@ from helpers import BOX, MINIMA, ROOT, assert_identical, assert_same_points, him
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
-from scipy.optimize import LinearConstraint
 
 import rsjax
 from rsjax import Integer, Log, Periodic
@@ -316,11 +315,9 @@ def test_curves_that_touch_meet_once():
 
 
 @pytest.mark.slow
-def test_a_logarithm_that_is_too_steep_to_resolve_gives_no_false_root():
-    """Under these balances the first variable is a difference, so it cannot be exp(-40)."""
-    totals = LinearConstraint([[1, 0, 1], [0, 1, 1]], [1, 2], [1, 2])
-    result = rsjax.find_roots(
-        lambda c: jnp.log(c[2] / c[0] / c[1]) - 40, [(0, 3)] * 3, constraints=totals, budget=5_000
-    )
-    assert np.all(result.values < 1e-9)
-    assert result.success or "nearest miss" in result.message
+def test_logarithms_have_their_root_in_bounds_that_begin_at_zero():
+    def reactions(c):
+        return [jnp.log(c[0] * c[1]) + 70, jnp.log(c[1] / c[2]) + 30, c.sum() - 1]
+
+    for result in rsjax.find_roots_many(reactions, [(0, 1)] * 3, seeds=range(4)):
+        np.testing.assert_allclose(sorted(result.minima[:, 1]), np.exp([-70, -30]), rtol=1e-6)

@@ -235,7 +235,7 @@ def assert_no_success_on_the_floor(result):
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e5, 1e6, 1e7, 1e8, 1e9, 1e10])
 def test_a_point_on_the_floor_of_a_valley_too_narrow_to_follow_is_no_success(rate):
-    for result in rsjax.minimize_many(switch, [(0, 4)] * 2, (rate,), seeds=range(16), jit=True):
+    for result in rsjax.minimize_many(switch, [(0, 4)] * 2, (rate,), seeds=range(64), jit=True):
         assert_no_success_on_the_floor(result)
 
 

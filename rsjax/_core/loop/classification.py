@@ -114,6 +114,9 @@ def archived(portfolio: Portfolio, classified: Classified) -> tuple[Context, Out
     is_same = known & (jnp.arange(len(archive.values)) == restart.neighbour)
     # Coming back to the minimum beside which it began says nothing of how many more there are.
     hit = is_same & (restart.neighbour != restart.beside)
+    if portfolio.finish is not None:
+        # Nor does a merge from high up, until a second descent has come all the way.
+        hit &= (end.reason != Reason.NEARING) | (archive.hits > 1)
     archive = archive._replace(hits=jnp.where(hit, jnp.maximum(archive.hits, 1) + 1, archive.hits))
     if archive.noise is not None:  # one end of a multiple root may see more of it than another
         seen = is_same[:, None] * end.noise[None]

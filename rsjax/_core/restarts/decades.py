@@ -43,7 +43,9 @@ class Decades(Strategy[None]):
         pulled = jnp.clip(anchor + sides * shares * (point - anchor), space.low, space.high)
         pulled = jnp.where(geometry.movable(point), pulled, point)
         width = self.job.width * jnp.max(shares)
-        return state, self.job._replace(point=pulled, width=width, entry=entry)
+        rules = self.job.rules._replace(logarithmic=progress.stats.failed)
+        width = choose(rules.logarithmic, self.job.width, width)
+        return state, self.job._replace(point=pulled, width=width, entry=entry, rules=rules)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,6 +58,8 @@ class Image(Solver[Imaging]):
             share = _SOFT * jnp.sqrt((state.job.width + context.tolerance) / rise)
             error *= jnp.fmin(jnp.maximum(share, TINY / RESOLVED), LOCAL / RESOLVED)
         error += self.problem.tolerance.rounding_error(own)
+        if self.problem.projected and len(own) > (count := len(self.problem.geometry.space.low)):
+            error = jnp.where(np.arange(len(own)) < count, jnp.inf, error)  # the user's own decides
         return state._replace(image=jnp.stack([own, error])), True
 
     def end(self, context: Context, state: Imaging, normal: Array) -> tuple[Imaging, LocalResult]:

@@ -30,6 +30,7 @@ class Rules(NamedTuple):
     capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
     thorough: Any = False  # whether a local search looks closer at any end that is hard to prove
     scales: Any = 1.0  # (D,) by which a local search shortens its first steps in each variable
+    logarithmic: Any = False  # whether it moves by factors in the variables that begin at 0
     holds_integers: Any = False  # whether it moves only the real variables
     population_factor: Any = 1.0  # it behaves as a population of so many times λ, with no elites
 

@@ -126,7 +126,9 @@ def _features(
     seen = (jnp.abs(falls) > noise[:, 1:]) & jnp.isfinite(falls)
     sizes = jnp.where(seen, jnp.abs(falls), jnp.nan)
     powers = jnp.log10(sizes[:, :-1] / sizes[:, 1:]) / decades[:, None]
-    changes = jnp.fmax(*(jnp.abs(powers[:, 1:] - other) for other in (powers[:, :-1], powers[:, :1])))
+    changes = jnp.fmax(
+        *(jnp.abs(powers[:, 1:] - other) for other in (powers[:, :-1], powers[:, :1]))
+    )
     bends = after(2, changes > _BEND)
     features = seen & (bends | (falls < 0) | after(1, falls[:, :-1] == 0))
     level = after(1, powers < _BEND) | (falls == 0) | (values[:, :-1] == jnp.inf)

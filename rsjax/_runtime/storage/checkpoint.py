@@ -91,6 +91,13 @@ def evaluations_in(path: Path) -> int | None:
     return None
 
 
+def is_unprojected(path: Any) -> bool:
+    """Whether a file holds a search that projects onto no equalities. False if it holds none."""
+    with contextlib.suppress(Exception), open(resolved(path), "rb") as file, np.load(file) as saved:
+        return not json.loads(str(saved["header"]))["config"].get("projected")
+    return False
+
+
 def fitted(saved: Runs, fresh: Runs, notes: tuple[Notes, Notes], default_method: bool) -> Runs:
     """The `saved` runs with the settings of the `fresh` ones, which must be the same search.
 

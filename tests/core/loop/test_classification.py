@@ -11,8 +11,10 @@ from rsjax import functional
 from rsjax._core import portfolios
 from rsjax._core.algorithm import Static
 from rsjax._core.archive import table
+from rsjax._core.loop.classification import archived, classify
 from rsjax._core.loop.portfolio import SEGMENT
-from rsjax._core.loop.state import blank_state
+from rsjax._core.loop.state import blank_state, context_of
+from rsjax._core.restarts.interface import Case
 from rsjax._core.solvers.interface import LocalResult, Reason, Request, Solver
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -131,6 +133,22 @@ def test_a_merge_test_walks_from_the_minimum_and_stops_at_the_first_hill():
         np.testing.assert_allclose(probes, 0.05 + 0.1 * np.arange(count))
         assert state.restarts == restarts
         assert state.archive.taboo_distances[0] == pytest.approx(np.exp(TAU * restarts))
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 1), (2, 3)])
+def test_by_default_a_merge_is_a_hit_only_once_two_descents_have_come_all_the_way(before, after):
+    default = portfolios.minima(functional.configure([(0, 1)] * 2, capacity=8))
+    state = blank_state(default, np.array([0, 3], np.uint32))
+    state = state._replace(
+        archive=on_a_line([0.0], [1])._replace(hits=before * np.eye(8, dtype=int)[0])
+    )
+    end = state.restart.end._replace(reason=np.int64(Reason.NEARING), value=np.float64(1e6))
+    restart = state.restart._replace(solver=np.int64(SEGMENT), end=end)
+    no_hill = state.restart.end._replace(reason=np.int64(Reason.NO_HILL))
+    context, outcome = archived(
+        default, classify(default, context_of(default, state), restart, no_hill)
+    )
+    assert (outcome.case, context.archive.hits[0]) == (Case.KNOWN, after)
 
 
 def test_the_2017_rule_for_taboo_distances():

@@ -87,7 +87,9 @@ def retreat(
     return _leap(problem, scale, ravine._replace(length=_BACKTRACK * ravine.length), descent)
 
 
-def _leap(problem: ProblemSpec, scale: Array, ravine: Ravine, old: Descent) -> tuple[Ravine, Descent]:
+def _leap(
+    problem: ProblemSpec, scale: Array, ravine: Ravine, old: Descent
+) -> tuple[Ravine, Descent]:
     fresh = descents.init(problem, ravine.takeoff, jnp.diag(scale), _WALL * ravine.length)
     move = -ravine.length * ravine.slope / norm(ravine.slope)
     fresh = fresh._replace(move=move, fall=old.fall, exact=old.exact, central=jnp.array(True))

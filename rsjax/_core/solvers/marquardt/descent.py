@@ -118,6 +118,8 @@ def ask(problem: ProblemSpec[Box], descent: Descent) -> tuple[Array, Array]:
     reach = norm(descent.move) * problem.geometry.spans(point)
     before = jnp.where(point == 0, reach, jnp.abs(point))
     cancels = (jnp.abs(trial) < error * before) & (space.low <= 0) & (space.high >= 0)
+    if problem.geometry.as_logs is not None:
+        cancels &= ~problem.geometry.as_logs
     trial, count = jnp.where(cancels, 0, trial), 1
     trials = trial[None]
     if descent.exact is not None:  # it is checked at the first feasible point
