@@ -20,7 +20,7 @@ def as_kernel(
 ) -> Callable[..., Any]:
     """The function as one launch, however many calls `vmap` makes. It may close over no tracer.
 
-    Its compiled code is `kept`, except for what it calls `apart`.
+    Its compiled code is `kept`, except for what is `linked`.
     """
 
     def call(*inputs: Any) -> Any:
@@ -33,7 +33,7 @@ def as_kernel(
     return call
 
 
-def apart(function: Callable[..., Any]) -> Callable[..., Any]:
+def linked(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that a kernel links, so that the rest is not compiled again for another one.
 
     It must call no other such function.

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from rsjax._kernel import cuda, scalars
-from rsjax._kernel.launch import apart, as_kernel
+from rsjax._kernel.launch import as_kernel, linked
 from rsjax._kernel.source import kernel_of
 from rsjax._ops.control import when
 
@@ -182,7 +182,7 @@ def test_loops_and_branches_never_overwrite_what_is_still_needed(length, program
     """The longer arrays fill the shared memory, or are too large for it."""
     random = np.random.default_rng(length)
     functions = {str(number): random_program(random, 2) for number in range(programs)}
-    functions["apart"] = lambda s: functions["0"](apart(functions["1"])(functions["2"](s)))
+    functions["apart"] = lambda s: functions["0"](linked(functions["1"])(functions["2"](s)))
     assert_as_xla(functions, list(random.integers(2**40, size=(4, length))), threads=64)
 
 

@@ -143,8 +143,17 @@ class Traced(NamedTuple):
     def _row(self, place: Place) -> np.ndarray:
         program = self.program
         with precision_for_callbacks(program), jax.set_mesh(None):
-            evaluate = (_jitted.__wrapped__ if program.calls_back else _jitted)(program)
+            evaluate = cached_for(program, _jitted)(program)
             return np.ravel(evaluate(place.point, *place.extra, *self.data_of(place.run)))
+
+
+def cached_for(objective: Evaluator, function: Any) -> Any:
+    """A function that has an `lru_cache`; but with a fresh one, if the objective must not be kept.
+
+    To keep one that calls back would keep the user's function alive.
+    """
+    lasting = isinstance(objective, Program) and not objective.calls_back
+    return function if lasting else functools.cache(function.__wrapped__)
 
 
 @functools.lru_cache(maxsize=32)

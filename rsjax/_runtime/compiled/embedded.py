@@ -46,7 +46,9 @@ def run(algorithm: Algorithm, config: Config, fun: Evaluator, data: list[Any], s
         form, _ = kernel.Loop(algorithm, fun, packing := Packing.of(state)).form("gpu")
         return packing.unpack(form(config, packing.pack(state, jnp), MOST_EVALUATIONS, data))
 
-    return _by_platform(partial(_in_turn, algorithm, fun), plain, in_kernel, config, state, data)
+    return _by_platform(
+        partial(_in_turn, jax.jit(plain), fun), plain, in_kernel, config, state, data
+    )
 
 
 def step(update: Callable[..., Any], config: Config, state: Any, rows: Array) -> Any:
@@ -74,13 +76,11 @@ def _by_platform(on_cpu: Any, plain: Any, in_kernel: Any, *inputs: Any) -> Any:
     return lax.platform_dependent(cpu=partial(on_cpu, *inputs), default=partial(plain, *inputs))
 
 
-def _in_turn(algorithm: Algorithm, fun: Evaluator, config: Config, state: Any, data: Any) -> Any:
-    """A loop that a `vmap` repeats for each run, so that each takes only its own branches."""
+def _in_turn(loop: Any, fun: Evaluator, config: Config, state: Any, data: Any) -> Any:
+    """A loop that a `vmap` repeats for each run, so that each takes only its own branches.
 
-    @jax.jit  # so that it is traced once
-    def loop(config: Config, state: Any, data: list[Any]) -> Any:
-        return algorithm.run(config, fun.closed(data), state, MOST_EVALUATIONS)
-
+    The `loop` is jitted, so that it is traced once.
+    """
     if fun.jaxpr.effects or not jax.sharding.get_abstract_mesh().empty:  # runs may then interact
         return loop(config, state, data)
     whole = equations(loop.trace(config, state, data).jaxpr.jaxpr)

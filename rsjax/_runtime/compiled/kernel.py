@@ -17,13 +17,13 @@ from rsjax._core.algorithm import Algorithm
 from rsjax._core.config import Config
 from rsjax._core.evaluations import Batch
 from rsjax._kernel import cuda
-from rsjax._kernel.launch import apart, as_kernel
+from rsjax._kernel.launch import as_kernel, linked
 from rsjax._kernel.reductions import WARP
 from rsjax._kernel.scalars import UntranslatableError
 from rsjax._kernel.source import MOST_ARRAYS, kernel_of
 from rsjax._problem.tracing.cost import Cost
 from rsjax._problem.tracing.jaxprs import input_types
-from rsjax._problem.tracing.program import Evaluator, Program
+from rsjax._problem.tracing.program import Evaluator, cached_for
 from rsjax._runtime import cache
 from rsjax._runtime.packing import Packed, Packing
 
@@ -55,7 +55,7 @@ class Loop(NamedTuple):
     def whole(self, config: Config, packed: Packed, until: Any, data: Any) -> Packed:
         """As one launch. The objective is linked, so one compiled loop serves every objective."""
 
-        @apart
+        @linked
         def evaluated(config: Config, data: Any, batch: Batch) -> Array:
             return calls.as_needed(config, self.fun.closed(data), batch)
 
@@ -87,8 +87,7 @@ class Loop(NamedTuple):
 
 def objection_to(fun: Evaluator) -> str:
     """Why this objective cannot be in a kernel; empty if it can."""
-    remembers = isinstance(fun, Program) and not fun.calls_back
-    return (_objection_to if remembers else _objection_to.__wrapped__)(fun)
+    return str(cached_for(fun, _objection_to)(fun))
 
 
 @functools.lru_cache(maxsize=32)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rsjax._problem.tracing.program import Program, Traced
+from rsjax._problem.tracing.program import Program, Traced, cached_for
 from rsjax._runtime import programs
+from rsjax._runtime.compiled.engine import PackedEngine
 from rsjax._runtime.compiled.kernel import Loop
-from rsjax._runtime.compiled.loop import in_threads
 from rsjax._runtime.host.step import Shape
 from rsjax._runtime.packing import Packed
 from rsjax._runtime.runs import Runs, host_row, state_bytes
@@ -63,45 +62,35 @@ class _Chunk(NamedTuple):
     own: list[Any]  # their data, on the devices
 
 
-class VmapEngine:
+class VmapEngine(PackedEngine):
     """Takes the runs chunk by chunk, each on all the devices."""
 
     def __init__(self, runs: Runs, traced: Traced, devices: Any, batch_size: int | None) -> None:
-        self.runs, self.overhead, self._traced = runs, 0.0, traced
         self._layout = layout = _layout(runs, devices, batch_size)
-        # To keep the loop of an objective that calls back would keep the user's function alive.
-        own = functools.cache(vmapped.__wrapped__)
-        self._vmapped = own if traced.program.calls_back else vmapped
-        # The user's arrays may be held by any device.
-        self._shared = jax.device_put(traced.shared, layout.sharding())
         rows = layout.rows * len(layout.devices)
         parts = np.array_split(np.arange(runs.size), math.ceil(runs.size / rows))
-        self._chunks = [_chunk(part, rows, traced.own, layout) for part in parts]
-        self.form = self._program()[2]
+        chunks = [_chunk(part, rows, traced.own, layout) for part in parts]
+        super().__init__(runs, layout.devices[0], chunks, 1)
+        # The user's arrays may be held by any device.
+        self._shared = jax.device_put(traced.shared, layout.sharding())
+        self._objective, self._vmapped = traced.program, cached_for(traced.program, vmapped)
+        self.form = self._with_form(self._shape())[1]
 
-    def advance(self, until: int) -> None:
-        (shape, program, _), runs, began = self._program(), self.runs, time.monotonic()
-        config, packed = shape.config.pack(runs.config), shape.state.pack(runs.states)
-        self.overhead = 4 * (time.monotonic() - began)  # with moving them there and back
+    def _loop(self, shape: Shape) -> Any:
+        return self._with_form(shape)[0]
 
-        def advance_one(chunk: _Chunk) -> None:
-            rows, places, own = chunk
-            with jax.enable_x64(shape.double), programs.own_settings():
-                given = host_row(packed, rows), np.isin(np.arange(len(rows)), places) * until
-                given = jax.device_put(given, self._layout.sharding("runs"))
-                states = jax.device_get(program(config, self._shared, *given, own))
-            for dtype, flat in states.items():
-                packed[dtype][rows[places]] = flat[places]
-
-        # In this thread Ctrl-C could fall into a launch, and XLA would make another error of it.
-        in_threads(advance_one, self._chunks, 1)
-        self.runs = runs._replace(states=shape.state.unpack(packed))
-
-    def _program(self) -> tuple[Shape, Any, str]:
-        runs, traced, layout = self.runs, self._traced, self._layout
-        shape = Shape.of(runs.algorithm, runs.config, runs.state(0), layout.devices[0])
+    def _with_form(self, shape: Shape) -> Any:
         with programs.own_settings():
-            return shape, *self._vmapped(shape, traced.program, layout)
+            return self._vmapped(shape, self._objective, self._layout)
+
+    def _call(
+        self, loop: Any, job: _Chunk, config: Packed, packed: Packed, until: int
+    ) -> tuple[np.ndarray, Packed]:
+        rows, places, own = job
+        given = host_row(packed, rows), np.isin(np.arange(len(rows)), places) * until
+        given = jax.device_put(given, self._layout.sharding("runs"))
+        states = jax.device_get(loop(config, self._shared, *given, own))
+        return rows[places], host_row(states, places)
 
 
 def _chunk(runs: np.ndarray, rows: int, own: list[Any], layout: Layout) -> _Chunk:
