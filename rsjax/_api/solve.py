@@ -36,7 +36,8 @@ def solve(algorithm: Algorithm, given: dict[str, Any]) -> Any:
     execution = Execution(
         **taken_by(given, Execution), across_hosts=many, default_method=default_method
     )
-    if config.of_roots and config.projected and is_unprojected(execution.checkpoint):
+    path = execution.checkpoint
+    if config.of_roots and config.projected and path is not None and is_unprojected(path):
         # Version 3 solved linear equalities for some variables, as is still done for minima.
         minima = configure(**taken_by(given, configure))
         config = dataclasses.replace(minima, equations=1, method=config.method)

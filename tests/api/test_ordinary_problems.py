@@ -159,11 +159,15 @@ def test_equal_bounds_fix_a_variable():
 
 @pytest.mark.slow
 def test_more_minima_than_a_fresh_archive_holds_and_the_chance_of_more_on_the_way():
-    short, long = (solve("grid", [(-5.4, 5.4)] * 2, seeds=4, budget=b) for b in (4_000, 200_000))
-    for result in short:
-        assert result.chance_of_more > 1 - len(result.minima) / len(GRID) > 0
-        assert "There may be more" in result.message
-    assert np.mean([result.chance_of_more for result in short]) > 0.5
+    short = solve("grid", [(-5.4, 5.4)] * 2, seeds=100, budget=4_000)
+    chances = np.array([result.chance_of_more for result in short])
+    missed = np.array([1 - len(result.minima) / len(GRID) for result in short])
+    assert missed.min() > 0
+    assert np.mean(chances > missed) > 0.8  # it is an estimate, which errs on the safe side
+    assert chances.mean() > max(0.5, missed.mean() + 0.15)
+    assert all("There may be more" in result.message for result in short)
+
+    long = solve("grid", [(-5.4, 5.4)] * 2, seeds=4, budget=200_000)
     assert_all_find(long, GRID)
     for result in long:
         assert result.chance_of_more < 0.05

@@ -18,7 +18,7 @@ NOISE_MARGIN = 4
 # The lucky bests at two equal minima differ by less than this many.
 NOISE_TIE = 1.5
 _SHARP = 1e-6  # a minimum that noise blurs by less than this share of the box counts as exact
-_LAXER = 100  # times the error of the best minimum, which any other may have; or its steepness
+_LAXER = 100  # times the error of the best minimum, which any other may have
 _VISIBLE = 16  # errors that a rise must exceed to be seen
 
 
@@ -32,11 +32,9 @@ class Uncertainty(NamedTuple):
         """With no more than the best minimum allows, for a comparison with that.
 
         An end's own error and curvature could excuse any value if they were read across a narrow
-        valley, or on a steep slope that a bound cuts off. So the error shrinks if the end seems
-        far narrower than the best minimum.
+        valley, or on a steep slope that a bound cuts off.
         """
-        excused = self.error * (_LAXER**2 * best.curvature / self.curvature)
-        most = _LAXER * best.error + jnp.fmin(best.curvature * LOCAL**2, excused)
+        most = _LAXER * best.error + best.curvature * LOCAL**2
         return Uncertainty(
             jnp.minimum(self.error, most), jnp.minimum(self.curvature, best.curvature)
         )

@@ -16,7 +16,7 @@ from rsjax._core.archive.uncertainty import (
 )
 from rsjax._core.evaluations import Statistics
 from rsjax._core.geometry import Box, Cube
-from rsjax._core.lengths import LOCAL, TINY
+from rsjax._core.lengths import LOCAL, RESOLVED, TINY
 from rsjax._core.problem import ProblemSpec
 from rsjax._core.solvers.interface import Context, LocalResult, Reason, resolution
 from rsjax._ops.control import Scalar, choose, row
@@ -104,7 +104,8 @@ class Minima:
     ) -> Array | bool:
         """Whether the two are too near to tell apart, although a probe between had this value.
 
-        The hill is then roughness, or the curved edge of a region that is ruled out.
+        The hill is then roughness, or the curved edge of a region that is ruled out. Or if one is
+        clearly higher, it is the wall of a curved valley, on whose floor that one stopped short.
         """
         if self.problem.tolerance.adaptive is None:
             return False
@@ -112,7 +113,10 @@ class Minima:
         curvature = jnp.minimum(end.uncertainty.curvature, other.uncertainty.curvature)
         blurred = is_blurred(other.squared_distance, curvature, error)
         tiny, small = other.squared_distance < TINY**2, other.squared_distance < LOCAL**2
-        return choose(hill < jnp.inf, tiny & blurred, tiny | (small & blurred))
+        own = choose(end.value > other.value, end.uncertainty.error, other.uncertainty.error)
+        unequal = jnp.abs(end.value - other.value) > context.tolerance + own + self.problem.within
+        short = unequal & (other.squared_distance < RESOLVED**2)
+        return short | choose(hill < jnp.inf, tiny & blurred, tiny | (small & blurred))
 
     def improves(self, context: Context, end: LocalResult, same: Neighbour) -> Array:
         """Whether an end in the basin of a minimum should take its place."""

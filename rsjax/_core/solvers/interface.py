@@ -28,7 +28,7 @@ class Rules(NamedTuple):
     handover: Any = 0.0  # it stops as CONTRACTED at this share of its first width
     elitist_below: Any = np.inf  # its elites move the population only below this width
     capture: Any = 0.0  # it is ABANDONED with this share of its way to a better minimum left
-    thorough: Any = False  # whether a local search looks closer at any end that is hard to prove
+    thorough: Any = False  # whether it looks closer at any end that is hard to prove
     scales: Any = 1.0  # (D,) by which a local search shortens its first steps in each variable
     logarithmic: Any = False  # whether it moves by factors in the variables that begin at 0
     holds_integers: Any = False  # whether it moves only the real variables

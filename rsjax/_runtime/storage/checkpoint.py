@@ -91,7 +91,7 @@ def evaluations_in(path: Path) -> int | None:
     return None
 
 
-def is_unprojected(path: Any) -> bool:
+def is_unprojected(path: StrPath) -> bool:
     """Whether a file holds a search that projects onto no equalities. False if it holds none."""
     with contextlib.suppress(Exception), open(resolved(path), "rb") as file, np.load(file) as saved:
         return not json.loads(str(saved["header"]))["config"].get("projected")

@@ -23,7 +23,7 @@ from rsjax._core.solvers.cmsa.sampling import Generation
 from rsjax._core.solvers.cmsa.stopping import Descent, Stop, Stopping
 from rsjax._core.solvers.cmsa.uncertainty import measured
 from rsjax._core.solvers.interface import Asker, Context, Job, LocalResult, Reason, Request, Solver
-from rsjax._ops.control import Scalar, choose, when
+from rsjax._ops.control import Scalar, choose, row, when
 from rsjax._ops.linalg import total
 from rsjax._ops.random import Draws
 from rsjax._ops.xla import apart
@@ -115,6 +115,9 @@ class Cmsa(Solver[Evolution]):
         )
         if problem.tolerance.adaptive is not None:
             end = self._assessed(context, state, relative, end)
+            unsure = ~rules.thorough & self._ties_by_its_error(context, end)
+            end = end._replace(reason=jnp.where(unsure, Reason.NOT_YET, end.reason))
+            rules = rules._replace(thorough=rules.thorough | unsure)
         # If the descent goes on, the rule that has fired begins afresh.
         calm = jnp.where(reason == Reason.ABANDONED, 0, records.calm)
         handover = jnp.where(reason == Reason.CONTRACTED, 0, rules.handover)
@@ -284,6 +287,13 @@ class Cmsa(Solver[Evolution]):
             uncertainty=uncertainty,
             in_valley=jnp.where(state.continuing, tolerance.adaptive, elongated),
         )
+
+    def _ties_by_its_error(self, context: Context, end: LocalResult) -> Array:
+        """Whether only that would make it global. It may have been read across a narrow valley."""
+        archive, error = context.archive, self.problem.tolerance.if_adaptive(end.uncertainty.error)
+        gap = end.value - context.stats.best_end - context.tolerance
+        gap -= row(archive.uncertainty, archive.lowest).margin(1.0)
+        return (end.reason == Reason.CONVERGED) & (gap > 0) & (gap < error)
 
     def _stretched(self, population: Population, repelled: Array, ratios: Array) -> Population:
         if self.problem.geometry.smallest is None:

@@ -67,7 +67,7 @@ class Stopping:
         """
         population, records, rules, _ = descent
         recent = tests.recall(records, jnp.arange(self.longest_history))[:, 0]
-        thorough = self._is_thorough(context, population)
+        thorough = rules.thorough | self._is_thorough(context, population)
         degenerate = tests.ill_conditioned(population, relative, thorough)
         patience = 1 if batches is None else batches.astype(int)
         stalled = degenerate | tests.stagnant(records, history, patience)
