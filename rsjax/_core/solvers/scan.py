@@ -22,6 +22,7 @@ from rsjax._ops.random import Draws
 
 PROBES = 20  # along each axis
 _BEND = 0.5  # a change in the power that counts as a feature
+_DRIFT = 1.0  # likewise, if it comes about gradually
 _FEATURELESS = 200  # bounds are generous if they reach so many times as far as any feature
 _FELT = 0.1  # a variable matters from where it changes the value by this share of a feature
 _CLEAR = 100  # times `tol`, which a feature around a minimum must exceed
@@ -126,10 +127,8 @@ def _features(
     seen = (jnp.abs(falls) > noise[:, 1:]) & jnp.isfinite(falls)
     sizes = jnp.where(seen, jnp.abs(falls), jnp.nan)
     powers = jnp.log10(sizes[:, :-1] / sizes[:, 1:]) / decades[:, None]
-    changes = jnp.fmax(
-        *(jnp.abs(powers[:, 1:] - other) for other in (powers[:, :-1], powers[:, :1]))
-    )
-    bends = after(2, changes > _BEND)
+    sudden = jnp.abs(powers[:, 1:] - powers[:, :-1]) > _BEND
+    bends = after(2, sudden | (jnp.abs(powers[:, 1:] - powers[:, :1]) > _DRIFT))
     features = seen & (bends | (falls < 0) | after(1, falls[:, :-1] == 0))
     level = after(1, powers < _BEND) | (falls == 0) | (values[:, :-1] == jnp.inf)
     return features | (level & at_minimum), jnp.where(seen, sizes, 0)
