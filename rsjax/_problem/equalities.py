@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rsjax._core.space import Kind, Space
+from rsjax._core.space import DECADES, Kind, Space
 
 _ROUNDINGS = 16  # that a sum of products may pile up
 _NEGLIGIBLE = 1e-10  # as a share of its row, a coefficient or a contradiction that is only rounding
@@ -32,6 +32,12 @@ class Elimination:
     def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The independent equalities, as a matrix and its lower and upper limits."""
         return np.eye(self.matrix.shape[1])[self.dependent] - self.matrix, self.offset, self.offset
+
+    @property
+    def has_amounts(self) -> bool:
+        """Whether a dependent variable keeps its sign, and may be far smaller than its terms."""
+        least, most = np.sort(np.abs([self.low, self.high]), axis=0)
+        return bool(np.any((self.low * self.high >= 0) & (DECADES * least < most)))
 
     def completed(self, points: Any) -> Any:
         """One point or several, with the dependent variables filled in and within their bounds."""

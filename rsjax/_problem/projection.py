@@ -63,8 +63,9 @@ class Projection:
         turns, period = space.of_kind(Kind.PERIODIC), space.high - space.low
         below, above = (xp.where(turns, period, a) for a in (point - space.low, space.high - point))
         moves = np.isin(np.arange(len(point)), space.free) & ~space.of_kind(Kind.INTEGER)
-        sizes = moves / (1 / below + 1 / above + 1 / xp.hypot(point, 1))
-        nudged = point[None] + xp.diag(eps**_DIFFERENCE * sizes)
+        room = xp.maximum(xp.minimum(below, above), eps**_DIFFERENCE * xp.abs(point))
+        sizes = moves / (1 / room + 1 / (below + above) + 1 / xp.hypot(point, 1))
+        nudged = point[None] + xp.diag(eps**_DIFFERENCE * xp.where(above < below, -sizes, sizes))
         lengths = xp.diag(nudged) - point
         slopes = (_each(self.misses, space.wrapped(nudged)) - misses[None]).T / lengths[None]
         slopes = xp.where(xp.isfinite(slopes), slopes, 0)

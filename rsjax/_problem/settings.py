@@ -161,7 +161,8 @@ def restricted(config: Config, given: Any, invariant: Any) -> Config:
         raise TypeError("linear equalities narrow the bounds, so those cannot be traced")
     if linear is not None:
         solved, elimination = equalities.eliminated(space, *linear)
-        if config.of_roots and not linear.matrix[:, space.of_kind(Kind.INTEGER)].any():
+        real = not linear.matrix[:, space.of_kind(Kind.INTEGER)].any()
+        if config.of_roots and real and elimination.has_amounts:
             # A variable that is solved for is a difference, and a root may need it to be tiny.
             nonlinear.append(constraints.linear(*elimination.rows))
             solved, elimination = equalities.loosened(solved, space), None

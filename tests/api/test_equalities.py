@@ -127,6 +127,17 @@ def test_a_root_may_have_any_amount_far_below_the_rounding_of_its_balance(mass_a
 
 
 @pytest.mark.slow
+def test_roots_at_the_corners_of_a_simplex_and_on_its_faces():
+    """The replicator equation of a coordination game has one for each set of strategies."""
+    payoffs = np.array([1.0, 2, 3])
+    shares = np.array(list(np.ndindex(2, 2, 2))[1:]) / payoffs
+    for result in rsjax.find_roots_many(
+        lambda x: x * (payoffs * x - payoffs @ x**2), FRACTIONS, seeds=range(4), constraints=WHOLE
+    ):
+        assert_same_points(result.minima, shares / shares.sum(axis=1, keepdims=True), atol=1e-11)
+
+
+@pytest.mark.slow
 def test_the_acidity_of_a_buffer():
     """Half of 0.1 M of an acid is neutralised, so that its pH is very nearly its pK."""
 

@@ -115,7 +115,7 @@ class Minima:
         tiny, small = other.squared_distance < TINY**2, other.squared_distance < LOCAL**2
         own = choose(end.value > other.value, end.uncertainty.error, other.uncertainty.error)
         unequal = jnp.abs(end.value - other.value) > context.tolerance + own + self.problem.within
-        short = unequal & (other.squared_distance < RESOLVED**2)
+        short = _is_finished(end) & unequal & (other.squared_distance < RESOLVED**2)
         return short | choose(hill < jnp.inf, tiny & blurred, tiny | (small & blurred))
 
     def improves(self, context: Context, end: LocalResult, same: Neighbour) -> Array:

@@ -42,9 +42,9 @@ class Decades(Strategy[None]):
         sides = jnp.where((entry >= 0) & (draws.normal[1] < 0), -1, 1)  # a root has two
         pulled = jnp.clip(anchor + sides * shares * (point - anchor), space.low, space.high)
         pulled = jnp.where(geometry.movable(point), pulled, point)
-        width = self.job.width * jnp.max(shares)
+        # A value that is not finite may come from a logarithm, which only steps by factors suit.
         rules = self.job.rules._replace(logarithmic=progress.stats.failed)
-        width = choose(rules.logarithmic, self.job.width, width)
+        width = self.job.width * choose(rules.logarithmic, 1.0, jnp.max(shares))
         return state, self.job._replace(point=pulled, width=width, entry=entry, rules=rules)
 
 
