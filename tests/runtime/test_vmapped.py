@@ -35,7 +35,7 @@ def test_a_run_that_is_over_stays_as_it_is_while_others_go_on():
         options = {"budget": 9_001, "max_minima": 4, "batch_size": 4}
         return rsjax.minimize_many(himmelblau, BOX, seeds=seeds, **options)
 
-    seeds = [0, 4, 21, 26]
+    seeds = [0, 4, 26, 2]
     results = solve(seeds)
     spent = [result.nfev for result in results]
     assert max(spent) > 1.5 * min(spent)
