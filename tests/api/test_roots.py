@@ -11,6 +11,7 @@ from helpers import BOX, MINIMA, ROOT, assert_identical, assert_same_points, him
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
+from scipy.optimize import LinearConstraint
 
 import rsjax
 from rsjax import Integer, Log, Periodic
@@ -312,6 +313,17 @@ def test_curves_that_touch_meet_once():
         lambda p: [p[1] - p[0] ** 2, p[1] - np.sin(p[0]) ** 2], [(-2, 2)] * 2, budget=4_000
     )
     assert_same_points(result.minima, [[0, 0]])
+
+
+@pytest.mark.slow
+def test_a_logarithm_that_is_too_steep_to_resolve_gives_no_false_root():
+    """Under these balances the first variable is exp(-40), which no difference can be."""
+    totals = LinearConstraint([[1, 0, 1], [0, 1, 1]], [1, 2], [1, 2])
+    result = rsjax.find_roots(
+        lambda c: jnp.log(c[2] / c[0] / c[1]) - 40, [(0, 3)] * 3, constraints=totals, budget=5_000
+    )
+    assert np.all(result.values < 1e-9)
+    assert result.success or "nearest miss" in result.message
 
 
 @pytest.mark.slow

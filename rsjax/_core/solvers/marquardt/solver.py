@@ -89,7 +89,8 @@ class Marquardt(Solver[Search]):
                 # Its points drift off the equalities, and a long way back costs a root its digits.
                 anew = testing & state.adrift
                 again = descents.init(problem, descent.point, jnp.array(RESOLVED, float))
-                as_logs = context.stats.failed & self._begin_at_zero(descent.point)
+                as_logs = context.stats.failed | _felt(problem, descent, variation)
+                as_logs &= self._begin_at_zero(descent.point)
                 settled = new._replace(adrift=jnp.array(False), as_logs=as_logs)
                 descent, new = choose(anew, (again, settled), (descent, new))
                 over, testing = over & ~anew, testing & ~anew
@@ -126,6 +127,12 @@ class Marquardt(Solver[Search]):
     def _seen_by(self, state: Search) -> ProblemSpec[Box]:
         geometry = self.problem.geometry._replace(as_logs=state.as_logs)
         return dataclasses.replace(self.problem, geometry=geometry)
+
+
+def _felt(problem: ProblemSpec[Box], descent: Descent, variation: Array) -> Array:
+    """(D,) the variables whose own size shows in some equation."""
+    effects = jnp.abs(descent.jacobian) * problem.geometry.sizes(descent.point, 1)[:, None]
+    return jnp.any(effects > problem.tolerance.rounding**0.5 * variation[None], axis=1)
 
 
 def _destination(
